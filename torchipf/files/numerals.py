@@ -1,0 +1,76 @@
+"""Cells to float64, under one decimal mark for the whole file."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchipf.files.table import Table, first, is_text, quoted
+
+_MISSING = pa.array(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"], pa.large_string())
+_OTHER_MARK = {".": ",", ",": "."}
+_EITHER_MARK = r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$"
+
+
+def _written_with(decimal: str) -> str:
+    """The pattern of a number with this decimal mark, its thousands perhaps set apart."""
+    grouped = rf"[1-9]\d{{0,2}}([{_OTHER_MARK[decimal]} '’\x{{a0}}\x{{202f}}]\d{{3}})+"
+    return rf"^[+\-−]?(({grouped}|\d+)([{decimal}]\d*)?|[{decimal}]\d+)([eE][+\-−]?\d+)?$"
+
+
+def find_decimal(table: Table, names: list[str]) -> str:
+    """The decimal mark that the columns' cells prove. 1,234 alone proves nothing."""
+    columns = {name: table.columns[name] for name in names if is_text(table.columns[name])}
+    has_comma = any(pc.any(pc.match_substring(cells, ",")).as_py() for cells in columns.values())
+    if not has_comma and table.separator != ";":
+        return "."
+    doubt = None
+    for name, cells in columns.items():
+        point, comma = (pc.match_substring_regex(cells, _written_with(mark)) for mark in ".,")
+        if (row := first(pc.xor(point, comma))) is not None:
+            return "." if point[row].as_py() else ","
+        if (row := first(pc.match_substring_regex(cells, _EITHER_MARK))) is not None:
+            doubt = doubt or (name, row)
+    if doubt:
+        raise table.error(*doubt, "may have decimals or thousands. Set decimal='.' or decimal=','")
+    return "."
+
+
+def plain_numerals(cells: pa.Array, decimal: str) -> pa.Array:
+    """Respell the cells that are numbers as Python would; the others become null."""
+    cells = pc.if_else(pc.match_substring_regex(cells, _written_with(decimal)), cells, None)
+    cells = pc.replace_substring_regex(cells, rf"[^\deE\-−{decimal}]", "")
+    return pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
+
+
+def is_missing(cells: pa.Array) -> pa.Array:
+    return pc.or_(pc.is_in(pc.ascii_lower(cells), _MISSING), cells.is_null())
+
+
+def to_numbers(table: Table, name: str, decimal: str) -> np.ndarray:
+    """A column as float64, NaN where a cell is missing."""
+    column = table.columns[name]
+    if is_text(column):
+        column = _parse(table, name, decimal)
+    elif pa.types.is_temporal(column.type) or "binary" in str(column.type):
+        raise table.error(name, 0, f"is a {column.type}, not a number")
+    values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    table.refuse(name, np.isinf(values), "is infinite. Leave the cell empty if it is missing")
+    return values
+
+
+def _parse(table: Table, name: str, decimal: str) -> pa.Array:
+    cells = table.columns[name]
+    cells = pc.if_else(is_missing(cells), None, cells)
+    if decimal == ".":
+        try:
+            return cells.cast(pa.float64())
+        except pa.ArrowInvalid:
+            pass
+    for word, digit in (("true", "1"), ("false", "0")):
+        cells = pc.if_else(pc.equal(pc.ascii_lower(cells), word), digit, cells)
+    numerals = plain_numerals(cells, decimal)
+    problem = (
+        f"is not a number with decimal={quoted(decimal)}. Leave the cell empty if it is missing"
+    )
+    table.refuse(name, pc.and_(cells.is_valid(), numerals.is_null()), problem)
+    return numerals.cast(pa.float64())

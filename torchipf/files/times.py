@@ -1,0 +1,155 @@
+"""Numeric, epoch and date times, and the steps between them."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchipf.files.errors import FileError
+from torchipf.files.numerals import is_missing, plain_numerals, to_numbers
+from torchipf.files.table import Table, first, is_text, quoted
+
+_TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_DAYS = (
+    *("%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y"),
+    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y", "%B %d, %Y"),
+)
+_CLOCKS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M %p")
+_FORMATS = (
+    "ISO8601",
+    *_DAYS,
+    *(f"{day} {clock}{zone}" for day in _DAYS for clock in _CLOCKS for zone in ("", "%z")),
+    *_CLOCKS[:2],
+)
+_PACKED_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?$"
+_ZONE = r"\d:\d\d.*(Z|UTC|[+-]\d\d(:?\d\d)?)$"
+
+
+class Times(NamedTuple):
+    """A time column: `ticks / scale` is in the column's own unit, or in seconds for dates."""
+
+    ticks: np.ndarray
+    """int64 wherever the file allows it, so that differences of epoch times are exact."""
+    scale: int
+    label: pa.Array
+    """The column to write back."""
+
+
+def read_times(table: Table, name: str, decimal: str, date_format: str | None) -> Times:
+    column = table.columns[name]
+    absent = is_missing(column) if is_text(column) else column.is_null(nan_is_null=True)
+    table.refuse(name, absent, "is no time, and every row needs one")
+    if pa.types.is_temporal(column.type):
+        return _from_temporal(column, column)
+    if date_format not in (None, "number"):
+        return _from_temporal(_parse_dates(table, name, (date_format,)), column)
+    if is_text(column):
+        if not plain_numerals(column[:1], decimal)[0].is_valid and date_format is None:
+            return _from_temporal(_parse_dates(table, name, _FORMATS), column)
+        numerals = plain_numerals(column, decimal)
+        table.refuse(name, numerals.is_null(), f"is not a number with decimal={decimal!r}")
+        column = numerals
+    if date_format is None and not pa.types.is_floating(column.type):
+        _refuse_packed_dates(table, name, column.cast(pa.large_string()))
+    values = to_numbers(table, name, decimal)
+    with suppress(pa.ArrowInvalid):
+        if not pa.types.is_floating(column.type) and np.abs(values).max() < 2**62:
+            return Times(*_exact_ticks(column), column)
+    return Times(values, 1, column)
+
+
+def _exact_ticks(column: pa.Array) -> tuple[np.ndarray, int]:
+    """Integers as they are, and decimals as billionths; `ArrowInvalid` if they do not fit."""
+    with suppress(pa.ArrowInvalid):
+        return column.cast(pa.int64()).to_numpy(), 1
+    billionths = pc.multiply(column.cast(pa.decimal128(19, 9)), pa.scalar(10**9, pa.decimal128(10)))
+    ticks = billionths.cast(pa.int64()).to_numpy()
+    if np.abs(ticks).max() >= 2**62:
+        raise pa.ArrowInvalid("differences may overflow")
+    return ticks, 10**9
+
+
+def _refuse_packed_dates(table: Table, name: str, cells: pa.Array) -> None:
+    if pc.all(pc.match_substring_regex(cells, _PACKED_DATE)).as_py():
+        form = "%Y%m%d%H%M%S"[: len(cells[0].as_py()) - 2]
+        raise table.error(
+            name, 0, f"may be a date or a number. Set date_format={form} or date_format=number"
+        )
+
+
+def _from_temporal(moments: pa.Array, label: pa.Array) -> Times:
+    if pa.types.is_date(moments.type):
+        moments = moments.cast(pa.timestamp("ms"))
+    elif pa.types.is_time(moments.type):
+        moments = moments.cast(pa.time64("ns"))
+    ticks = moments.cast(pa.int64()).to_numpy()
+    return Times(ticks - ticks.min(), _TICKS_A_SECOND[moments.type.unit], label)
+
+
+def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
+    """The dates under the one format that fits every row."""
+    cells = table.columns[name].cast(pa.large_string())
+    zoned = pc.match_substring_regex(cells, _ZONE)
+    table.refuse(
+        name, pc.xor(zoned, zoned[0]), "and the first row must both state a time zone, or neither"
+    )
+    fitting = [form for form in formats if _to_moments(cells[:1], form)[0].is_valid]
+    readings = {form: _to_moments(cells, form) for form in fitting}
+    whole = {form: moments for form, moments in readings.items() if not moments.null_count}
+    if not whole:
+        row = max((first(moments.is_null()) or 0 for moments in readings.values()), default=0)
+        expected = (
+            f"a date like {quoted(cells[0])}" if row else "a number or a date in a known form"
+        )
+        hint = "Set date_format, such as '%d/%m/%Y %H:%M'"
+        if len(formats) == 1:
+            expected, hint = f"a date with date_format={formats[0]!r}", "Correct one of the two"
+        raise table.error(name, row, f"is not {expected}. {hint}")
+    (form, moments), *others = whole.items()
+    for other_form, other in others:
+        problem = f"has two readings. Set date_format={form!r} or date_format={other_form!r}"
+        table.refuse(name, pc.not_equal(moments, other), problem)
+    return moments
+
+
+def _to_moments(cells: pa.Array, form: str) -> pa.Array:
+    import pandas as pd  # Slow to import, and only dates written as text need it.
+
+    try:
+        return pa.array(pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce"))
+    except ValueError as error:
+        raise FileError(f"date_format={form!r} is not valid: {error}") from error
+
+
+def time_steps(table: Table, times: Times, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The time from each row's predecessor, in the given order; 0 where a sequence starts."""
+    ticks = times.ticks[order]
+    steps = np.diff(ticks, prepend=ticks[:1])
+    steps[starts] = 0
+    if (row := first(steps < 0)) is not None:
+        name, before = str(table.selection.time), order[row - 1]
+        hint = "" if table.selection.sequence else ", or set sequence if there are several"
+        raise table.error(
+            name,
+            order[row],
+            f"is earlier than {quoted(table.columns[name][before])} on {table.place(before)}. "
+            f"Sort the rows by time{hint}",
+        )
+    return steps / times.scale
+
+
+def first_steps(table: Table, steps: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Each sequence's first step above zero; where it has none, the median of the others'."""
+    moving = np.flatnonzero(steps)
+    if not len(moving):
+        raise FileError(
+            f"{table.path}: no sequence has two different times, so the step into the first row "
+            "is unknown. Set first_dt"
+        )
+    owners, earliest = np.unique(np.searchsorted(starts, moving, "right") - 1, return_index=True)
+    known = steps[moving[earliest]]
+    result = np.full(len(starts), np.median(known))
+    result[owners] = known
+    return result
