@@ -7,22 +7,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchipf.files.errors import FileError
+from torchipf.files.errors import FileError, accessing
 
 
 def check_output(path: str | Path, *, protect: Iterable[str | Path] = ()) -> None:
-    """Raise `FileError` if `path` is no regular file, or is one of the files in `protect`.
+    """Raise `FileError` if `path` is no writable file, or is one of the files in `protect`.
 
     Links, hard or symbolic, count as the same file. Call this before long work, to fail early.
     """
-    path = Path(path).expanduser()
-    if not path.exists():
-        return
-    if not path.is_file():
-        raise FileError(f"cannot write {path}: it is a folder or a device; give a file name")
-    for source in (Path(name).expanduser() for name in protect):
-        if source.exists() and path.samefile(source):
-            raise FileError(f"cannot write {path}: it is the input {source}; choose another name")
+    with accessing(path, "write") as given:
+        target = Path(os.path.realpath(given))
+        if not target.exists():
+            return
+        if not target.is_file():
+            raise FileError(f"cannot write {path}: it is a folder or a device; give a file name")
+        for name in protect:
+            with accessing(name, "read") as source:
+                if source.exists() and target.samefile(source):
+                    raise FileError(
+                        f"cannot write {path}: it is the input {name}; choose another name"
+                    )
+        if not os.access(target, os.W_OK):
+            raise FileError(f"cannot write {path}: it is read-only")
 
 
 @contextmanager
@@ -33,17 +39,15 @@ def atomic_output(path: str | Path, *, protect: Iterable[str | Path] = ()) -> It
     an exception an earlier file at `path` is untouched. Missing folders are made. `protect`
     lists the inputs, as for `check_output`. An `OSError` in the block becomes a `FileError`.
     """
-    try:
-        check_output(path, protect=protect)
-        target = Path(os.path.realpath(Path(path).expanduser()))
+    check_output(path, protect=protect)
+    with accessing(path, "write") as given:
+        target = Path(os.path.realpath(given))
         target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as folder:
-            temporary = Path(folder, Path(path).name)
+            temporary = Path(folder, given.name)
             yield temporary
             with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, temporary)
             temporary.replace(target)
-    except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from error

@@ -56,7 +56,7 @@ def read_delimited(
     lines = array("q")
     with _open(path, layout.encoding) as file:
         rows = _steps(path, _rows(path, file, layout), layout, empty_rows)
-        while block := list(islice(rows, max(_BLOCK_CELLS // len(layout.cells), 100))):
+        while block := list(islice(rows, max(_BLOCK_CELLS // len(layout.cells), 20))):
             lines.extend(line for line, _ in block)
             check_size(path, len(lines) * len(chunks), "values")
             for name, column in chunks.items():
@@ -65,7 +65,7 @@ def read_delimited(
         name: pa.chunked_array(chunks.pop(name), pa.large_string()).combine_chunks()
         for name in selection.names
     }
-    return Table(path, selection, columns, np.asarray(lines), layout.separator)
+    return Table(path, selection, columns, lambda row: f"line {lines[row]}", layout.separator)
 
 
 def _text_column(path: Path, block: list[tuple[int, list[str]]], index: int) -> pa.Array:
@@ -100,8 +100,8 @@ def _lines(path: Path, file: TextIO) -> Iterator[str]:
         ) from None
 
 
-def _marked_encoding(path: Path) -> str | None:
-    """The encoding that a byte-order mark shows, or the zero bytes of unmarked UTF-16."""
+def _marked_encoding(path: Path, given: str | None) -> str | None:
+    """The encoding that a byte-order mark or UTF-16's zero bytes show, else the given one."""
     with path.open("rb") as file:
         start = file.read(4096)
     for mark, encoding in _MARKS.items():
@@ -110,15 +110,15 @@ def _marked_encoding(path: Path) -> str | None:
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high_bytes.count(0) > len(start) / 4 and start.count(0) < 1.1 * high_bytes.count(0):
             return encoding
-    if 0 in start:
-        raise FileError(f"{path} is not a CSV, TSV, Parquet or NPZ file")
-    return None
+    if 0 in start and not given:
+        raise FileError(f"{path} is not a CSV, TSV, Parquet or NPZ file: it holds zero bytes")
+    return given
 
 
 def _find_layout(
     path: Path, wanted: list[str], encoding: str | None, separator: str | None
 ) -> _Layout:
-    encoding = _marked_encoding(path) or encoding
+    encoding = _marked_encoding(path, encoding)
     layout = _find_header(path, wanted, encoding or "utf-8", separator)
     if layout.names_found == len(wanted) or not _UNDECODED.search("".join(layout.cells)):
         return layout
@@ -150,7 +150,9 @@ def _find_header(path: Path, wanted: list[str], encoding: str, separator: str | 
             try:
                 for row in reader:
                     cells = [cell.strip() for cell in row]
-                    header = Header(path, filter(_may_be_name, cells) if best else cells)
+                    # Only the first line may name its columns with numbers, as pandas does.
+                    names = cells if reader.line_num == 1 else filter(_may_be_name, cells)
+                    header = Header(path, names)
                     score = sum(_holds(header, name) for name in wanted), len(header.names)
                     if score > best_score:
                         best = _Layout(encoding, candidate, reader.line_num, cells, score[0])
@@ -207,7 +209,7 @@ def _steps(
                 f"{path}, line {doubtful_line}: this empty row may be a step with nothing "
                 "observed, or no step. Set empty_rows=missing or empty_rows=skip"
             )
-        last = line, row
+        last = line, row[:width]
         yield last
     if last and last[1][0].strip(" :").casefold() in ("total", "sum") and width > 1:
         raise FileError(f"{path}, line {last[0]}: this row is a total and no step; delete it")

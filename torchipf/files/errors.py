@@ -1,4 +1,9 @@
-"""The error for a user's mistake, and the size limits that raise it."""
+"""The error for a user's mistake, and the size limits and path faults that raise it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 LIMITS = {
     "bytes": 4 * 2**30,
@@ -18,3 +23,13 @@ def check_size(subject: object, size: int, unit: str) -> None:
         raise FileError(
             f"{subject} is too large: {size:,} {unit}, over the limit of {LIMITS[unit]:,}"
         )
+
+
+@contextmanager
+def accessing(path: str | Path, verb: str) -> Iterator[Path]:
+    """Yield the path with `~` expanded, and turn an `OSError` into a `FileError`."""
+    try:
+        # Path.expanduser would raise for a file that is merely called "~log.csv".
+        yield Path(os.path.expanduser(str(path)))  # noqa: PTH111
+    except OSError as error:
+        raise FileError(f"cannot {verb} {path}: {error}") from error

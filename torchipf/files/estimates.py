@@ -13,9 +13,16 @@ from torch import Tensor
 
 from torchipf.files.atomic import atomic_output
 from torchipf.files.dataset import to_numpy
-from torchipf.files.errors import check_size
+from torchipf.files.errors import FileError, check_size
 from torchipf.files.sequences import Sequences
-from torchipf.files.writer import blocks, check_suffix, numbers_if_possible, write_arrays
+from torchipf.files.writer import (
+    Arrays,
+    blocks,
+    check_suffix,
+    column_names,
+    numbers_if_possible,
+    write_arrays,
+)
 
 ESTIMATES_MARK = "torchipf_estimates"
 ESTIMATES_VERSION = 1
@@ -112,20 +119,19 @@ class EstimateWriter:
             raise ValueError(
                 f"{(~self._written).sum()} of {len(self._written)} rows were not written"
             )
-        arrays = self._labels(as_text=path.suffix.lower() in (".csv", ".tsv"))
-        version = np.full(len(self._written), ESTIMATES_VERSION, np.int8)
-        own = {"step": arrays.pop(None), **self._fields, ESTIMATES_MARK: version}
-        components = {}
+        labels, step = self._labels(as_text=path.suffix.lower() in (".csv", ".tsv"))
+        version = np.full(len(step), ESTIMATES_VERSION, np.int8)
+        own: Arrays = {"step": step, **self._fields, ESTIMATES_MARK: version}
+        arrays, components = dict(labels), {}
         for name, values in own.items():
-            free_name = name
-            while free_name in arrays:
-                free_name += "_"
-            arrays[free_name] = values
-            if name in self._components:
-                components[free_name] = self._components[name]
+            parts = self._components.get(name, ())
+            # The user's columns keep their names, and ours give way.
+            while labels.keys() & {name, *column_names(name, values.shape, parts)}:
+                name += "_"
+            arrays[name], components[name] = values, parts
         write_arrays(path, arrays, components)
 
-    def _labels(self, as_text: bool) -> dict:
+    def _labels(self, as_text: bool) -> tuple[dict[str, pa.Array], np.ndarray]:
         """The user's columns and the step of each output row. A forecast's row has no time."""
         data, horizon = self._sequences, self._horizon
         lengths, offsets = data.lengths.numpy(), data.offsets.numpy()
@@ -137,7 +143,7 @@ class EstimateWriter:
             times = data.labels[name] if as_text else numbers_if_possible(data.labels[name])
             labels[name] = times.take(pa.array(source, mask=np.arange(len(source)) >= len(stored)))
         ahead = (lengths[:, None] + np.arange(horizon)).ravel()
-        return labels | {None: np.concatenate([stored - offsets.repeat(lengths)[stored], ahead])}
+        return labels, np.concatenate([stored - offsets.repeat(lengths)[stored], ahead])
 
 
 @contextmanager
@@ -163,6 +169,8 @@ def write_estimates(
         protect: Other input files, which `path` must not replace.
     """
     check_suffix(path)
+    if horizon < 0:
+        raise FileError(f"horizon is {horizon}, but must be 0 or more")
     check_size(f"a forecast of {horizon:,} steps", len(sequences) * horizon, "values")
     with (
         atomic_output(path, protect=[sequences.path, *protect]) as temporary,

@@ -1,5 +1,6 @@
 """NumPy archives, measured before they are expanded and never unpickled."""
 
+import io
 import math
 import re
 import zipfile
@@ -12,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.lib import format as npy
 
-from torchipf.files.errors import FileError, check_size
+from torchipf.files.errors import LIMITS, FileError, check_size
 from torchipf.files.table import DATASET_MARK, Header, Selection, Table, name_key, quoted
 
 _LAYOUTS = (
@@ -31,9 +32,10 @@ class _Archive:
         self.dtypes: dict[str, np.dtype] = {}
         for name in (name[:-4] for name in file.namelist() if name.endswith(".npy")):
             with file.open(f"{name}.npy") as member:
-                short = npy.read_magic(member) == (1, 0)
-                read = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
-                self.shapes[name], _, self.dtypes[name] = read(member)
+                start = io.BytesIO(member.read(2**14))
+            short = npy.read_magic(start) == (1, 0)
+            read = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
+            self.shapes[name], _, self.dtypes[name] = read(start)
         if not self.shapes:
             raise FileError(f"{path} holds no NumPy arrays. If it is a workbook, save it as CSV")
 
@@ -94,25 +96,33 @@ def _read(archive: _Archive, selection: Selection) -> Table:
     if not rows:
         raise archive.shape_error(names[0], "(rows,) or (rows, k)")
     check_size(path, math.prod(rows) * len(selection.names), "values")
+    if row_axes == 1 and not selection.sequence and math.prod(shapes.get("lengths", ())) > 1:
+        raise archive.shape_error(names[0], "(sequences, time, k), beside `lengths`,")
     kept = _within_lengths(archive, rows) if row_axes == 2 else slice(None)
 
     arrays = {name: _spread(archive, name, rows, name == selection.sequence) for name in names}
     columns = {}
     for column in selection.names:
         name, index = source_of[column]
+        if column == name and arrays[name].shape[-1] != 1:
+            raise archive.shape_error(name, f"a file of at most {LIMITS['columns']:,} columns")
         columns[column] = _to_arrow(arrays[name][..., index][kept])
-    if row_axes == 2 and not selection.sequence:
-        columns["sequence"] = pa.array(np.broadcast_to(np.arange(rows[0])[:, None], rows)[kept])
+    if isinstance(kept, slice):
+        return Table(path, selection, columns)
+    sequence, step = kept.nonzero()
+    if not selection.sequence:
+        columns["sequence"] = pa.array(sequence)
         selection = replace(selection, sequence="sequence")
-    return Table(path, selection, columns)
+    return Table(
+        path, selection, columns, lambda row: f"sequence {sequence[row]}, step {step[row]}"
+    )
 
 
 def _list_columns(archive: _Archive, row_axes: int) -> list[tuple[str, tuple[str, int]]]:
     """Each column's name, with its array and its place on that array's last axis."""
     columns: list[tuple[str, tuple[str, int]]] = []
     for name, shape in archive.shapes.items():
-        if len(shape) == row_axes + 1:
-            check_size(archive.path, len(columns) + shape[-1], "columns")
+        if len(shape) == row_axes + 1 and len(columns) + shape[-1] <= LIMITS["columns"]:
             columns += [(f"{name}_{index}", (name, index)) for index in range(shape[-1])]
         else:
             columns.append((name, (name, 0)))

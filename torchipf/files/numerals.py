@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from torchipf.files.table import Table, first, is_text, quoted
 
-_MISSING = pa.array(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none"], pa.large_string())
+_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_MARK = r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$"
 
@@ -43,7 +43,7 @@ def plain_numerals(cells: pa.Array, decimal: str) -> pa.Array:
 
 
 def is_missing(cells: pa.Array) -> pa.Array:
-    return pc.or_(pc.is_in(pc.ascii_lower(cells), _MISSING), cells.is_null())
+    return pc.or_(pc.is_in(pc.ascii_lower(cells), pa.array(_MISSING)), cells.is_null())
 
 
 def to_numbers(table: Table, name: str, decimal: str) -> np.ndarray:

@@ -26,7 +26,7 @@ def read_parquet(path: Path, selection: Selection) -> Table:
 
 
 def _check_metadata(path: Path, source: pq.ParquetFile, names: list[str]) -> list[str]:
-    """Check the stated sizes, and list the columns whose values are stored once and repeated."""
+    """Check the sizes, and list the columns whose values are stored once and repeated."""
     metadata, schema, chosen = source.metadata, source.schema_arrow, set(names)
     check_size(path, metadata.num_rows * len(names), "values")
     for name in names:
@@ -36,6 +36,14 @@ def _check_metadata(path: Path, source: pq.ParquetFile, names: list[str]) -> lis
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     parts = [group.column(index) for group in groups for index in indices]
     check_size(path, sum(part.total_uncompressed_size for part in parts), "bytes")
+    fixed_width = sum(source.schema.column(index).length for index in indices)
+    check_size(path, metadata.num_rows * fixed_width, "bytes")
+    # Text stored as differences states no size, so it is measured in small batches and dropped.
+    total = 0
+    for name in {part.path_in_schema for part in parts if "DELTA_BYTE_ARRAY" in part.encodings}:
+        for batch in source.iter_batches(64, columns=[name]):
+            total += batch.nbytes
+            check_size(path, total, "bytes")
     return list({part.path_in_schema for part in parts if part.has_dictionary_page})
 
 

@@ -1,6 +1,8 @@
 """The one reader behind every command."""
 
 import math
+import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -11,12 +13,12 @@ import torch
 from torch import Tensor
 
 from torchipf.files.delimited import read_delimited
-from torchipf.files.errors import FileError, check_size
+from torchipf.files.errors import FileError, accessing, check_size
 from torchipf.files.npz import read_npz
 from torchipf.files.numerals import find_decimal, to_numbers
 from torchipf.files.parquet import read_parquet
 from torchipf.files.sequences import Sequences
-from torchipf.files.table import DATASET_VERSION, Selection, Table
+from torchipf.files.table import DATASET_VERSION, Selection, Table, quoted
 from torchipf.files.times import first_steps, read_times, time_steps
 
 Names = str | Sequence[str]
@@ -64,9 +66,11 @@ def read_sequences(
     separator = "\t" if separator in ("tab", r"\t") else separator
     _check_options(first_dt, time_unit, separator, decimal, empty_rows)
     selection = _select(observations, inputs, states, time, sequence)
-    table = _read_table(Path(str(path)).expanduser(), selection, encoding, separator, empty_rows)
+    with accessing(path, "read") as source:
+        table = _read_table(source, selection, encoding and str(encoding), separator, empty_rows)
     chosen = table.selection
-    decimal = decimal or find_decimal(table, [*chosen.numeric, *filter(None, [chosen.time])])
+    may_be_numeric = [chosen.time] if chosen.time and date_format in (None, "number") else []
+    decimal = decimal or find_decimal(table, chosen.numeric + may_be_numeric)
     _check_version(table, decimal)
     ids, lengths, order = _group(table)
 
@@ -150,23 +154,18 @@ def _read_table(
     separator: str | None,
     empty_rows: str | None,
 ) -> Table:
-    try:
-        if not path.is_file():
-            problem = "it is not a regular file" if path.exists() else "there is no such file"
-            raise FileError(f"cannot read {path}: {problem}")
-        check_size(path, path.stat().st_size, "bytes")
-        with path.open("rb") as file:
-            start = file.read(5)
-        if start == b"PAR1\x15":
-            table = read_parquet(path, selection)
-        elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-            table = read_npz(path, selection)
-        else:
-            table = read_delimited(
-                path, selection, encoding and str(encoding), separator, empty_rows
-            )
-    except OSError as error:
-        raise FileError(f"cannot read {path}: {error.strerror or error}") from error
+    if not path.is_file():
+        problem = "it is not a regular file" if path.exists() else "there is no such file"
+        raise FileError(f"cannot read {path}: {problem}")
+    check_size(path, path.stat().st_size, "bytes")
+    with path.open("rb") as file:
+        start = file.read(5)
+    if start == b"PAR1\x15":
+        table = read_parquet(path, selection)
+    elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        table = read_npz(path, selection)
+    else:
+        table = read_delimited(path, selection, encoding, separator, empty_rows)
     if not len(table.columns[table.selection.observations[0]]):
         raise FileError(f"{path} has column names but no rows")
     return table
@@ -191,4 +190,18 @@ def _group(table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
     table.refuse(name, absent, "is no sequence id, and every row needs one")
     encoded = cells.dictionary_encode()
     codes = encoded.indices.to_numpy()
-    return encoded.dictionary.to_pylist(), np.bincount(codes), np.argsort(codes, kind="stable")
+    ids = encoded.dictionary.to_pylist()
+    _warn_of_lookalikes(table, name, ids, codes)
+    return ids, np.bincount(codes), np.argsort(codes, kind="stable")
+
+
+def _warn_of_lookalikes(table: Table, name: str, ids: list[str], codes: np.ndarray) -> None:
+    # Ids such as "a" and "A" may well be meant, so this is no error.
+    spellings: dict[str, str] = {}
+    for code, spelling in enumerate(ids):
+        key = unicodedata.normalize("NFKC", spelling).casefold().rstrip(".").lstrip("0")
+        if (earlier := spellings.setdefault(key, spelling)) != spelling:
+            problem = f"looks like {quoted(earlier)}, but is read as another sequence"
+            error = table.error(name, int((codes == code).argmax()), problem)
+            warnings.warn(str(error), stacklevel=4)
+            return

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import count, takewhile
@@ -21,7 +21,9 @@ DATASET_VERSION = 1
 def name_key(name: str) -> str:
     """A column name without its letter case, spaces, hyphens, underscores or comment sign."""
     plain = unicodedata.normalize("NFKC", name).casefold()
-    return re.sub(r"^\s*#|[\s_\ufeff\u200b]|-(?=\w)(?<=\w-)", "", plain)
+    words = re.split(r"(?:[\s_\ufeff\u200b]|(?<=\w)-(?=\w))+", plain.lstrip("#"))
+    # A break between digits stays, so that u1_0 is not u_10.
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words))
 
 
 def quoted(text: object) -> str:
@@ -113,11 +115,23 @@ class Selection:
         )
 
     def _completed(self, header: Header) -> "Selection":
-        matches = (re.fullmatch(r"(input_(.+))_0", name) for name in header.names)
+        if "y_0" not in header or "sequence" not in header:
+            raise FileError(
+                f"{header.path} is not laid out as a data set of version {DATASET_VERSION}. "
+                f"Upgrade torchipf, or, if you edited the file, delete its column {DATASET_MARK}"
+            )
+        found = defaultdict(list)
+        for name in header.names:
+            if match := re.fullmatch(r"input_(.+)_\d+", name):
+                found[match[1]].append(name)
+        inputs = {
+            name: [f"input_{name}_{index}" for index in range(len(columns))]
+            for name, columns in found.items()
+        }
         return replace(
             self,
             observations=self.observations or header.numbered("y"),
-            inputs=self.inputs or {match[2]: [match[1]] for match in matches if match},
+            inputs=self.inputs or inputs,
             states=self.states or header.numbered("x"),
             sequence=self.sequence or "sequence",
             version=DATASET_MARK,
@@ -131,12 +145,9 @@ class Table:
     path: Path
     selection: Selection
     columns: dict[str, pa.Array]
-    lines: np.ndarray | None = None
+    place: Callable[[int], str] = "row {}".format
+    """Where a user finds a row. Text files count lines from 1, and the others rows from 0."""
     separator: str | None = None
-
-    def place(self, row: int) -> str:
-        """Where a user finds a row: text files count lines from 1, the others rows from 0."""
-        return f"row {row}" if self.lines is None else f"line {self.lines[row]}"
 
     def error(self, name: str, row: int, problem: str) -> FileError:
         """An error about one cell. `problem` completes a sentence that begins with its value."""

@@ -24,6 +24,8 @@ _FORMATS = (
     *_CLOCKS[:2],
 )
 _PACKED_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?$"
+_EPOCH = 1e8  # Above this, float64 differences of fractional times lose digits that matter.
+_SPREADSHEET_EXPONENT = r"^\d([.,]\d{1,5})?E\+\d\d$"
 _ZONE = r"\d:\d\d.*(Z|UTC|[+-]\d\d(:?\d\d)?)$"
 
 
@@ -31,13 +33,14 @@ class Times(NamedTuple):
     """A time column: `ticks / scale` is in the column's own unit, or in seconds for dates."""
 
     ticks: np.ndarray
-    """int64 wherever the file allows it, so that differences of epoch times are exact."""
+    """int64 for dates and epoch times, so that their differences are exact."""
     scale: int
     label: pa.Array
     """The column to write back."""
 
 
 def read_times(table: Table, name: str, decimal: str, date_format: str | None) -> Times:
+    """Read a column as numbers if its first cell is one, and otherwise as dates."""
     column = table.columns[name]
     absent = is_missing(column) if is_text(column) else column.is_null(nan_is_null=True)
     table.refuse(name, absent, "is no time, and every row needs one")
@@ -51,24 +54,36 @@ def read_times(table: Table, name: str, decimal: str, date_format: str | None) -
         numerals = plain_numerals(column, decimal)
         table.refuse(name, numerals.is_null(), f"is not a number with decimal={decimal!r}")
         column = numerals
-    if date_format is None and not pa.types.is_floating(column.type):
+    if date_format is None:
         _refuse_packed_dates(table, name, column.cast(pa.large_string()))
     values = to_numbers(table, name, decimal)
-    with suppress(pa.ArrowInvalid):
-        if not pa.types.is_floating(column.type) and np.abs(values).max() < 2**62:
-            return Times(*_exact_ticks(column), column)
+    if _EPOCH < np.abs(values).max() < 2**62:
+        _refuse_rounded(table, name, values)
+        with suppress(pa.ArrowInvalid):
+            if not pa.types.is_floating(column.type):
+                return Times(*_exact_ticks(column, values), column)
     return Times(values, 1, column)
 
 
-def _exact_ticks(column: pa.Array) -> tuple[np.ndarray, int]:
-    """Integers as they are, and decimals as billionths; `ArrowInvalid` if they do not fit."""
-    with suppress(pa.ArrowInvalid):
+def _exact_ticks(column: pa.Array, values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Decimal times as whole ticks and their scale; `ArrowInvalid` if digits would be lost."""
+    if pa.types.is_integer(column.type):
         return column.cast(pa.int64()).to_numpy(), 1
-    billionths = pc.multiply(column.cast(pa.decimal128(19, 9)), pa.scalar(10**9, pa.decimal128(10)))
-    ticks = billionths.cast(pa.int64()).to_numpy()
-    if np.abs(ticks).max() >= 2**62:
-        raise pa.ArrowInvalid("differences may overflow")
-    return ticks, 10**9
+    places = int(np.log10(2**62 / np.abs(values).max()))
+    scale = pa.scalar(10**places, pa.decimal128(18))
+    ticks = pc.multiply(column.cast(pa.decimal128(19, places)), scale)
+    return ticks.cast(pa.int64()).to_numpy(), 10**places
+
+
+def _refuse_rounded(table: Table, name: str, values: np.ndarray) -> None:
+    """Refuse epoch times that float32, or a spreadsheet's 1.70001E+12, has made equal."""
+    column = table.columns[name]
+    if is_text(column):
+        coarse = pc.all(pc.match_substring_regex(column, _SPREADSHEET_EXPONENT)).as_py()
+    else:
+        coarse = column.type == pa.float32()
+    repeated = np.diff(values, prepend=np.nan) == 0
+    table.refuse(name, repeated & coarse, "has lost digits. Save the times again, in full")
 
 
 def _refuse_packed_dates(table: Table, name: str, cells: pa.Array) -> None:
@@ -117,6 +132,8 @@ def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
 def _to_moments(cells: pa.Array, form: str) -> pa.Array:
     import pandas as pd  # Slow to import, and only dates written as text need it.
 
+    # pandas would read the words "now" and "today" off the clock.
+    cells = pc.if_else(pc.match_substring_regex(cells, r"\d"), cells, None)
     try:
         return pa.array(pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce"))
     except ValueError as error:

@@ -50,21 +50,29 @@ def blocks(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
 
 
+def column_names(name: str, shape: tuple[int, ...], parts: Sequence[str] | None) -> list[str]:
+    """The columns that an array becomes in a table."""
+    return [name] if len(shape) == 1 else [f"{name}_{part}" for part in parts or range(shape[1])]
+
+
 def _shape(values: Any) -> tuple[int, ...]:
     return (len(values),) if isinstance(values, pa.Array) else values.shape
 
 
 def _tables(arrays: Arrays, components: Mapping[str, Sequence[str]]) -> Iterator[pa.Table]:
     shapes = [_shape(values) for values in arrays.values()]
+    names = [
+        column
+        for name, shape in zip(arrays, shapes, strict=True)
+        for column in column_names(name, shape, components.get(name))
+    ]
     for rows in blocks(shapes[0][0], sum(math.prod(shape[1:]) for shape in shapes)):
-        names, columns = [], []
-        for name, values in arrays.items():
+        columns = []
+        for values in arrays.values():
             block = values[rows]
             if len(_shape(block)) == 1:
-                names.append(name)
                 columns.append(block)
             else:
-                names += [f"{name}_{part}" for part in components.get(name, range(block.shape[1]))]
                 columns += list(block.T)
         yield pa.table(columns, names)
 
