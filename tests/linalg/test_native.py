@@ -1,0 +1,145 @@
+"""The native kernels against the torch functions that define them."""
+
+import shutil
+
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+from torch.testing import assert_close
+
+import torchipf as ipf
+from torchipf import linalg
+from torchipf.linalg import kalman
+from torchipf.linalg.native import Library, native_kernels
+from torchipf.systems import _lorenz96
+
+pytestmark = pytest.mark.skipif(
+    not (Library.enabled and shutil.which("c++")), reason="no C++ compiler, or TORCHIPF_NATIVE=0"
+)
+
+
+def arguments(name, batch, n, m, curved=True, diagonal=False):
+    def rand(*shape):
+        return torch.randn(*batch, *shape, dtype=torch.float64)
+
+    def noise(size):
+        shared = torch.randn(size, size, dtype=torch.float64)
+        return rand(1, size).exp() if diagonal else shared @ shared.T + torch.eye(size)
+
+    root, rows = rand(n, n).triu() / n + 2 * torch.eye(n), (1 + curved) * n
+    y = rand(m).masked_fill(rand(m) > 0.5, torch.nan)
+    forcing = torch.tensor(5.0, dtype=torch.float64)
+    return {
+        "sigma_points": (rand(n), root, 1.7),
+        "unscented_moments": (rand(2 * n + 1, m), 1.7, 0.3),
+        "root_of_sum": (rand(rows, n), noise(n)),
+        "condition": (rand(n), root, rand(m), rand(rows, m), noise(m), y),
+        "lorenz96_step": (rand(n + 3), forcing, 0.05),
+        "lorenz96_tangents": (rand(n + 3), forcing, 0.05),
+    }[name]
+
+
+OPERATIONS = {
+    function.__name__: function
+    for function in (
+        linalg.sigma_points,
+        linalg.unscented_moments,
+        linalg.root_of_sum,
+        linalg.condition,
+        _lorenz96.lorenz96_step,
+        _lorenz96.lorenz96_tangents,
+    )
+}
+
+
+def leaves(args, dtype=torch.float64):
+    return [a.to(dtype, copy=True).requires_grad_() if torch.is_tensor(a) else a for a in args]
+
+
+def values_and_gradients(function, args, dtype=torch.float64):
+    args = leaves(args, dtype)
+    results = function(*args)
+    results = [results] if torch.is_tensor(results) else results
+    weights = [torch.arange(r.numel()).reshape(r.shape).cos().to(dtype) for r in results]
+    return results, torch.autograd.grad(results, list(filter(torch.is_tensor, args)), weights)
+
+
+def test_the_kernels_build():
+    assert kalman._KERNELS.kernels is not None
+    assert _lorenz96._KERNELS.kernels is not None
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 2e-3)])
+@pytest.mark.parametrize(
+    "sizes",
+    [((), 1, 1), ((3,), 2, 5, False, True), ((2, 9), 7, 3), ((17,), 40, 20, True, True)],
+    ids=str,
+)
+def test_values_and_gradients_equal_the_torch_path(name, dtype, tolerance, sizes):
+    args = arguments(name, *sizes)
+    actual = values_and_gradients(OPERATIONS[name], args, dtype)
+    with native_kernels(False):
+        expected = values_and_gradients(OPERATIONS[name], args, dtype)
+    assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_first_and_second_derivatives_match_finite_differences(name):
+    args = leaves(arguments(name, (2,), 3, 2))
+    assert gradcheck(OPERATIONS[name], args, check_batched_grad=True, check_forward_ad=True)
+    assert gradgradcheck(OPERATIONS[name], args, fast_mode=True)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_the_operators_are_registered_correctly(name):
+    args = leaves(arguments(name, (2,), 3, 2))
+    args = [a.detach().nan_to_num().requires_grad_() if torch.is_tensor(a) else a for a in args]
+    outcomes = torch.library.opcheck(getattr(torch.ops.torchipf, name).default, args)
+    assert set(outcomes.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize(("name", "position"), [("root_of_sum", 0), ("condition", 3)])
+def test_a_lost_member_is_nan_and_takes_no_gradient(name, position, native):
+    args = arguments(name, (3,), 3, 2)
+    args[position][1, 0, 0] = torch.nan
+    with native_kernels(native):
+        results, gradients = values_and_gradients(OPERATIONS[name], args)
+    assert all(result[1].isnan().all() and result[::2].isfinite().all() for result in results)
+    assert all(gradient.isfinite().all() for gradient in gradients)
+    assert not gradients[position][1].any()
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_a_singular_matrix_that_was_rounded_to_float32_is_repaired(native):
+    direction = torch.randn(50, 6, 1)
+    noise = (direction @ direction.mT).double()
+    assert (torch.linalg.eigvalsh(noise)[:, 0] < -1e-12).all()
+    with native_kernels(native):
+        root = linalg.root_of_sum(noise.new_zeros(50, 1, 6), noise)
+    assert_close(root.mT @ root, noise, rtol=3e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_gradients_on_the_repair_path_match_finite_differences(native):
+    # An eigenvalue of -2e-6, twice: past the usual jitter, within the repair's.
+    matrix = torch.ones(3, 3, dtype=torch.float64) - 2e-6 * torch.eye(3, dtype=torch.float64)
+
+    def rebuilt(noise):
+        root = linalg.root_of_sum(noise.new_zeros(1, 3), noise)
+        return root.mT @ root
+
+    with native_kernels(native):
+        assert gradcheck(rebuilt, matrix.requires_grad_(), eps=1e-8, rtol=1e-6, atol=1e-6)
+
+
+def test_without_a_compiler_the_torch_path_takes_over(monkeypatch, tmp_path, caplog):
+    model = ipf.systems.lorenz96(8).double()
+    y = ipf.simulate(model, 5).observations
+    expected = ipf.UKFBank(model)(y).mean
+    monkeypatch.setenv("CXX", str(tmp_path / "no-such-compiler"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delitem(vars(kalman._KERNELS), "kernels")
+    assert_close(ipf.UKFBank(model)(y).mean, expected)
+    assert "could not be compiled" in caplog.text

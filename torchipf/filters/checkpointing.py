@@ -1,0 +1,26 @@
+"""Gradient checkpointing that replays the caller's generators."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch.utils.checkpoint import checkpoint
+
+from torchipf.model.randomness import Generators
+
+T = TypeVar("T")
+
+
+def recomputed(run: Callable[[Generators], T], generator: Generators) -> T:
+    """`run(generator)`, keeping no activations: the backward pass repeats it, draws and all."""
+    start = _copy(generator)
+    unused = [generator]
+    return checkpoint(lambda: run(unused.pop() if unused else _copy(start)), use_reentrant=False)
+
+
+def _copy(generator: Generators) -> Generators:
+    if generator is None:
+        return None
+    if isinstance(generator, torch.Generator):
+        return generator.clone_state()
+    return [each.clone_state() for each in generator]

@@ -1,0 +1,307 @@
+"""The one sequence driver. A filter supplies a pure step from one immutable state to the next."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchipf.filters.checkpointing import recomputed
+from torchipf.filters.results import Evidence, FilterResult, LostSequenceWarning, Summary
+from torchipf.filters.rows import Rows, check_y, checked_rows
+from torchipf.linalg.runtime import full_precision, readable
+from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
+from torchipf.model.gaussian import Gaussian
+from torchipf.model.randomness import Generators
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
+
+State = TypeVar("State", bound=TensorGroup)
+Fields = Sequence[Any]
+
+# Rows whose outputs wait as small tensors before they are written to the result.
+_SEGMENT = 64
+
+
+class Filter(nn.Module, ABC, Generic[State]):
+    """What every filter offers: the sequence call, `step`, `forecast` and `smooth`.
+
+    Args:
+        checkpoint_steps: if set, keep no activations but the state every so many rows, and
+            compute them again in the backward pass.
+    """
+
+    model: StateSpaceModel
+    _needs_jacobians = False
+
+    def __init__(self, checkpoint_steps: int | None = None) -> None:
+        super().__init__()
+        if checkpoint_steps is not None:
+            check_count("checkpoint_steps", checkpoint_steps)
+        self.checkpoint_steps = checkpoint_steps
+
+    @abstractmethod
+    def _start(self, prior: Gaussian, generator: Generators) -> State:
+        """The state before the first row, from a prior of shape (batch, n)."""
+
+    @abstractmethod
+    def _advance(
+        self, state: State, y: Tensor, inputs: Inputs, generator: Generators
+    ) -> tuple[State, Evidence]:
+        """Predict, then update with y (batch, m). Reads nothing back from the device."""
+
+    @abstractmethod
+    def _summarise(self, state: State, covariance: bool) -> Summary:
+        """The estimate that a state stands for."""
+
+    @abstractmethod
+    def _accept(self, state: Any) -> State:
+        """A caller's `state=`, refused unless it is of this filter's kind."""
+
+    def _smooth_back(
+        self, filtered: State, later: State, inputs: Inputs, generator: Generators
+    ) -> State:
+        """A row's smoothed state, from its filtered one and the next row's smoothed one."""
+        raise NotImplementedError(
+            f"{type(self).__name__} has no smoother: use a bank or an ImplicitParticleFilter"
+        )
+
+    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        """Refuse a model that this filter cannot serve. Runs once a call, and may read x back."""
+
+    def forward(
+        self,
+        y: Tensor,
+        inputs: Inputs | None = None,
+        lengths: Tensor | Sequence[int] | None = None,
+        prior: Gaussian | None = None,
+        state: State | None = None,
+        generator: Generators = None,
+        return_covariance: bool = False,
+    ) -> FilterResult:
+        """Filter a batch of sequences. Each row predicts, then updates.
+
+        Args:
+            y: (batch, time, m). NaN marks one missing component.
+            inputs: named (batch, time, k) tensors. A row's inputs lead into that row.
+            lengths: (batch,). Past its length a sequence's state stands still.
+            prior: (n,) or (batch, n), in place of the model's.
+            state: an earlier result's `state`, to go on from there.
+            generator: the source of random draws. With a list of one for each sequence, every
+                sequence gets the draws of its solo run.
+            return_covariance: also return the full covariances.
+        """
+        rows, state = self._prepare(y, inputs, lengths, prior, state, generator)
+        return self._run(rows, state, generator, return_covariance)
+
+    def initial_state(
+        self, batch_size: int, prior: Gaussian | None = None, generator: Generators = None
+    ) -> State:
+        """The state one step before the first row."""
+        check_count("batch_size", batch_size)
+        with full_precision(self.model.prior_mean.device):
+            return self._start(batched_prior(self.model, prior, batch_size), generator)
+
+    def step(
+        self,
+        state: State,
+        y_t: Tensor,
+        inputs: Inputs | None = None,
+        generator: Generators = None,
+        return_covariance: bool = False,
+    ) -> tuple[State, FilterResult]:
+        """Take one row, y_t (batch, m) with inputs (batch, k): the next state and its estimate.
+
+        A step reads nothing back from the device. So it checks shapes but not values, and a
+        fault shows as NaN in the estimate.
+        """
+        check_y(self.model, "y_t", y_t, ("batch", "m"))
+        state = self._checked_state(state, y_t)
+        y_t = y_t.to(state._tensors()[0].dtype)
+        inputs = checked_inputs(self.model, inputs, (y_t.shape[0],), y_t)
+        with full_precision(y_t.device):
+            if not torch.compiler.is_compiling() and not self.model._audited:
+                self._audit(state, y_t, inputs)
+            state, fields = self._take(state, Rows(y_t, inputs, None), generator, return_covariance)
+        return state, _result(fields, y_t, state)
+
+    def forecast(
+        self,
+        state: State,
+        steps: int,
+        inputs: Inputs | None = None,
+        generator: Generators = None,
+        return_covariance: bool = False,
+    ) -> FilterResult:
+        """Predict `steps` rows past a state, with uncertainty. Inputs are (batch, steps, k)."""
+        check_count("steps", steps)
+        x = self._accept(state)._tensors()[0]
+        inputs = checked_inputs(self.model, inputs, (x.shape[0], steps), x)
+        with full_precision(x.device):
+            width = self.model._audit(x, row(inputs, 0))
+        unseen = x.new_full((x.shape[0], steps, width), torch.nan)
+        return self(unseen, inputs, None, None, state, generator, return_covariance)
+
+    def smooth(
+        self,
+        y: Tensor,
+        inputs: Inputs | None = None,
+        lengths: Tensor | Sequence[int] | None = None,
+        prior: Gaussian | None = None,
+        state: State | None = None,
+        generator: Generators = None,
+        return_covariance: bool = False,
+    ) -> FilterResult:
+        """As the sequence call, but `mean`, `variance` and `covariance` are given all the rows."""
+        rows, state = self._prepare(y, inputs, lengths, prior, state, generator)
+        history: list[State] = []
+        filtered = self._run(rows, state, generator, return_covariance, history)
+        later = history.pop()
+        with full_precision(y.device):
+            summaries = [self._summarise(later, return_covariance)]
+            while history:
+                following, now = rows[len(history)], history.pop()
+                later = self._smooth_back(now, later, following.inputs, generator)
+                if following.active is not None:
+                    later = later._map(partial(select, following.active), now)
+                summaries.append(self._summarise(later, return_covariance))
+        mean, variance, covariance, _ = _stack(reversed(summaries))
+        return replace(filtered, mean=mean, variance=variance, covariance=covariance)
+
+    def _prepare(
+        self,
+        y: Tensor,
+        inputs: Inputs | None,
+        lengths: Any,
+        prior: Gaussian | None,
+        state: State | None,
+        generator: Generators,
+    ) -> tuple[Rows, State]:
+        check_y(self.model, "y", y, ("batch", "time", "m"))
+        if state is not None and prior is not None:
+            raise ValueError("prior and state were both given, but a run starts from only one")
+        with full_precision(y.device):
+            if state is None:
+                prior = batched_prior(self.model, prior, y.shape[0])
+                state = self._start(prior.to(working_dtype(y, prior.mean)), generator)
+            state = self._checked_state(state, y)
+            x = state._tensors()[0]
+            rows = checked_rows(self.model, y.to(x.dtype), inputs, lengths)
+            if not torch.compiler.is_compiling():
+                self._audit(state, rows.y[:, 0], rows[0].inputs)
+            if readable(y):
+                self.model._check_noise()
+                self._check_model(x.detach(), rows[0].inputs, y.shape[-1])
+        return rows, state
+
+    def _checked_state(self, state: Any, y: Tensor) -> State:
+        state = self._accept(state)
+        x = state._tensors()[0]
+        if (x.shape[0], x.shape[-1]) != (y.shape[0], self.model.state_size):
+            raise ValueError(
+                f"state holds {x.shape[0]} sequences of {x.shape[-1]} components, but expected "
+                f"{y.shape[0]} of {self.model.state_size}"
+            )
+        return state.to(y.device, working_dtype(x, y, self.model.prior_mean))
+
+    def _audit(self, state: State, y: Tensor, inputs: Inputs) -> None:
+        if torch._C._are_functorch_transforms_active():
+            return
+        held = [*state._tensors(), y, *inputs.values(), *self.parameters(), *self.buffers()]
+        gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
+        self.model._audit(
+            held[0], inputs, y.shape[-1], jacobians=self._needs_jacobians, gradients=gradients
+        )
+
+    def _take(
+        self, state: State, now: Rows, generator: Generators, covariance: bool
+    ) -> tuple[State, Fields]:
+        """One row: the next state, and the row's share of the result."""
+        following, evidence = self._advance(state, now.y, now.inputs, generator)
+        if now.active is not None:
+            following = following._map(partial(select, now.active), state)
+        return following, (*self._summarise(following, covariance), *evidence)
+
+    def _run(
+        self,
+        rows: Rows,
+        state: State,
+        generator: Generators,
+        covariance: bool,
+        history: list[State] | None = None,
+    ) -> FilterResult:
+        def segment(state: State, rows: Rows, generator: Generators) -> tuple[list[State], Fields]:
+            states, outputs = [], []
+            with full_precision(rows.y.device):
+                for t in range(len(rows)):
+                    state, fields = self._take(state, rows[t], generator, covariance)
+                    outputs.append(fields)
+                    if history is not None or t == len(rows) - 1:
+                        states.append(state)
+            return states, _stack(outputs)
+
+        start = state._tensors()[0]
+        length = self.checkpoint_steps or _SEGMENT
+        checkpointed = self.checkpoint_steps is not None and torch.is_grad_enabled()
+        fields: Fields = []
+        for first in range(0, len(rows), length):
+            span = slice(first, first + length)
+            run = partial(segment, state, rows[span])
+            states, pieces = recomputed(run, generator) if checkpointed else run(generator)
+            fields = fields or [_room_for(piece, len(rows)) for piece in pieces]
+            for field, piece in zip(fields, pieces, strict=True):
+                if piece is not None:
+                    field[:, span] = piece
+            if history is not None:
+                history.extend(states)
+            state = states[-1]
+        result = _result(fields, rows.y, state, rows.active)
+        if readable(rows.y):
+            self._report_lost(result, rows, start)
+        return result
+
+    def _report_lost(self, result: FilterResult, rows: Rows, start: Tensor) -> None:
+        lost = ~(result.mean.sum(-1) + result.variance.sum(-1) + result.log_likelihood).isfinite()
+        if not lost.any():
+            return
+        sequences = lost.any(1).nonzero().flatten().tolist()
+        places = []
+        for sequence in sequences[:10]:
+            step = int(lost[sequence].nonzero()[0])
+            places.append(f"sequence {sequence} at step {step}")
+            before = result.mean[sequence, step - 1] if step else start[sequence]
+            inputs = {key: value[sequence] for key, value in rows[step].inputs.items()}
+            self.model._check_noise(before.detach(), inputs, f" for {places[-1]}")
+        warnings.warn(
+            f"{type(self).__name__} lost {', '.join(places)}"
+            + (f" and {len(sequences) - 10} more" if len(sequences) > 10 else "")
+            + ": the model returned NaN, the estimate diverged, or the observation is impossible "
+            "under the model. The other sequences are unaffected",
+            LostSequenceWarning,
+            stacklevel=2,
+        )
+
+
+def _stack(rows: Iterable[Fields]) -> Fields:
+    columns = zip(*rows, strict=True)
+    return [None if column[0] is None else torch.stack(column, 1) for column in columns]
+
+
+def _room_for(piece: Tensor | None, steps: int) -> Tensor | None:
+    return None if piece is None else piece.new_empty(piece.shape[0], steps, *piece.shape[2:])
+
+
+def _result(fields: Fields, y: Tensor, state: Any, active: Tensor | None = None) -> FilterResult:
+    """The result, with exact zeros where there was nothing to compare a prediction with."""
+    mean, variance, covariance, ess, log_likelihood, predicted, spread, nis = fields
+    zero, observed = y.new_zeros(()), ~y.isnan().all(-1)
+    log_likelihood, nis = select(observed, log_likelihood, zero), select(observed, nis, zero)
+    if active is not None:
+        predicted, spread = select(active, predicted, zero), select(active, spread, zero)
+    return FilterResult(
+        mean, variance, covariance, ess, log_likelihood, predicted, spread, nis, state
+    )

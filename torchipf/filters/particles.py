@@ -1,0 +1,171 @@
+"""Weighted particles: the state, weighting and resampling that all particle filters share."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf.filters.driver import Filter
+from torchipf.filters.resampling import SCHEMES
+from torchipf.filters.results import Evidence, Summary
+from torchipf.model.angles import Angles
+from torchipf.model.gaussian import Gaussian
+from torchipf.model.randomness import Generators
+from torchipf.model.tensors import TensorGroup, check_choice, check_count
+
+# Soft resampling draws from this share of the weights, and the rest of a uniform distribution.
+_SOFTNESS = 0.5
+
+
+@dataclass(frozen=True)
+class Particles(TensorGroup):
+    """A mixture: `members` (batch, N, n) with normalised `log_weights` (batch, N)."""
+
+    members: Gaussian
+    log_weights: Tensor
+
+    @staticmethod
+    def _equal(members: Gaussian) -> "Particles":
+        shape = members.mean.shape[:2]
+        return Particles(members, members.mean.new_full(shape, -math.log(shape[1])))
+
+    def _map(self, function: Callable[..., Tensor], *others: "Particles") -> "Particles":
+        return Particles(
+            self.members._map(function, *[other.members for other in others]),
+            function(self.log_weights, *[other.log_weights for other in others]),
+        )
+
+
+def pick(members: Gaussian, ancestors: Tensor) -> Gaussian:
+    """The members (batch, N, n) that `ancestors` (batch, K) index."""
+    batch_size, count = members.mean.shape[:2]
+    starts = torch.arange(0, batch_size * count, count, device=ancestors.device)
+    flat = (ancestors + starts.unsqueeze(-1)).flatten()
+    return members._map(
+        lambda part: part.flatten(0, 1).index_select(0, flat).unflatten(0, ancestors.shape)
+    )
+
+
+def mixture_moments(
+    weights: Tensor, means: Tensor, variances: Tensor, angles: Angles
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A mixture's mean and variance (batch, d), and its members' offsets (batch, N, d) from it."""
+    # A lost member has weight 0, but 0 × NaN is NaN.
+    means = angles.gather(means.nan_to_num(0, 0, 0), weights)
+    weights = weights.unsqueeze(-1)
+    mean = (weights * means).sum(-2)
+    offsets = means - mean.unsqueeze(-2)
+    variance = (weights * variances.nan_to_num(0, 0, 0) + weights * offsets * offsets).sum(-2)
+    return angles.wrap(mean), variance, offsets
+
+
+class ParticleFilter(Filter[Particles]):
+    """The base of every filter whose state is `Particles`.
+
+    Args:
+        num_particles: N.
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+        resample_threshold: resample a sequence when its effective sample size is below this
+            share of N: 0 for never and 1 for always. A particle of weight 0 is always replaced.
+        resample_gradient: how gradients pass a resampling. "stop_gradient" keeps the ancestor's
+            score in a weight of value 1/N (Ścibior and Wood, 2021). "soft" draws from a mixture
+            with the uniform distribution and corrects the weights. "none" drops that path.
+        checkpoint_steps: the rows between gradient checkpoints.
+    """
+
+    def __init__(
+        self,
+        num_particles: int,
+        *,
+        resampling: str = "systematic",
+        resample_threshold: float = 0.5,
+        resample_gradient: str = "stop_gradient",
+        checkpoint_steps: int | None = None,
+    ) -> None:
+        super().__init__(checkpoint_steps)
+        check_count("num_particles", num_particles)
+        check_choice("resampling", resampling, SCHEMES)
+        check_choice("resample_gradient", resample_gradient, ("stop_gradient", "soft", "none"))
+        if not 0 <= resample_threshold <= 1:
+            raise ValueError(f"resample_threshold is {resample_threshold}, but must be in [0, 1]")
+        self.num_particles = int(num_particles)
+        self.resampling = resampling
+        self.resample_threshold = resample_threshold
+        self.resample_gradient = resample_gradient
+
+    def _resample(self, state: Particles, generator: Generators) -> Particles:
+        """Resample the sequences whose weights have grown uneven, and leave the others."""
+        weights = state.log_weights.detach().exp()
+        count = self.num_particles
+        limit = math.inf if self.resample_threshold == 1 else self.resample_threshold * count
+        due = (_ess(weights) < limit) | state.log_weights.isneginf().any(-1)
+
+        log_proposal = state.log_weights.detach()
+        if self.resample_gradient == "soft":
+            weights = torch.where(weights > 0, _SOFTNESS * weights + (1 - _SOFTNESS) / count, 0)
+            weights = weights / weights.sum(-1, keepdim=True)
+            log_proposal = weights.log()
+        ancestors = SCHEMES[self.resampling](weights, generator)
+        source = log_proposal if self.resample_gradient == "none" else state.log_weights
+        ratios = source.gather(-1, ancestors) - log_proposal.gather(-1, ancestors)
+
+        due = due.unsqueeze(-1)
+        ancestors = torch.where(due, ancestors, torch.arange(count, device=due.device))
+        log_weights = torch.where(due, ratios.log_softmax(-1), state.log_weights)
+        return Particles(pick(state.members, ancestors), log_weights)
+
+    def _reweigh(
+        self,
+        log_weights: Tensor,
+        members: Gaussian,
+        log_increments: Tensor,
+        predicted: Tensor,
+        predicted_variance: Tensor,
+        y: Tensor,
+    ) -> tuple[Particles, Evidence]:
+        """Multiply the weights (batch, N) by the increments, and give lost members weight 0.
+
+        `predicted` and `predicted_variance` (batch, N, m) are each member's forecast of y.
+        """
+        angles = self.model._y_angles
+        alive = (log_increments + members.mean.sum(-1)).isfinite()
+        joint = torch.where(alive, log_weights + log_increments, -torch.inf)
+        log_likelihood = joint.logsumexp(-1)
+
+        able = predicted.sum(-1).isfinite()
+        before = torch.where(able, log_weights, -torch.inf).softmax(-1)
+        mean, variance, _ = mixture_moments(before, predicted, predicted_variance, angles)
+        innovation = torch.where(y.isnan(), 0, angles.wrap(y - mean))
+        nis = (innovation.square() / variance).sum(-1)
+        state = Particles(members, joint - log_likelihood.unsqueeze(-1))
+        return state, Evidence(log_likelihood, mean, variance, nis)
+
+    def _summarise(self, state: Particles, covariance: bool) -> Summary:
+        members, weights = state.members, state.log_weights.exp()
+        mean, variance, offsets = mixture_moments(
+            weights, members.mean, members.variance, self.model._x_angles
+        )
+        matrix = None
+        if covariance:
+            each = (
+                members.covariance.nan_to_num(0, 0, 0) + offsets[..., None] * offsets[..., None, :]
+            )
+            matrix = (weights[..., None, None] * each).sum(1)
+        return Summary(mean, variance, matrix, _ess(weights))
+
+    def _accept(self, state: Any) -> Particles:
+        if not isinstance(state, Particles):
+            raise TypeError(f"state is a {type(state).__name__}, but expected a particle filter's")
+        if state.log_weights.shape[1] != self.num_particles:
+            raise ValueError(
+                f"state holds {state.log_weights.shape[1]} particles, "
+                f"but num_particles is {self.num_particles}"
+            )
+        return state
+
+
+def _ess(weights: Tensor) -> Tensor:
+    return weights.square().sum(-1).reciprocal()

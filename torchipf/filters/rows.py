@@ -1,0 +1,85 @@
+"""The rows of one call: observations, inputs and padding, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf.linalg.runtime import readable
+from torchipf.model.arguments import checked_inputs, row
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs, select
+
+
+@dataclass(frozen=True)
+class Rows:
+    """y (batch, time, m), inputs (batch, time, k) and, with padding, `active` (batch, time)."""
+
+    y: Tensor
+    inputs: Inputs
+    active: Tensor | None
+
+    def __len__(self) -> int:
+        return self.y.shape[1]
+
+    def __getitem__(self, index: int | slice) -> "Rows":
+        active = None if self.active is None else self.active[:, index]
+        return Rows(self.y[:, index], row(self.inputs, index), active)
+
+
+def check_y(model: StateSpaceModel, name: str, y: Any, layout: tuple[str, ...]) -> None:
+    if not isinstance(y, Tensor):
+        raise TypeError(f"{name} is a {type(y).__name__}, but must be a tensor")
+    if y.ndim != len(layout) or y.numel() == 0:
+        raise ValueError(
+            f"{name} has shape {tuple(y.shape)}, but expected ({', '.join(layout)}), "
+            "each at least 1"
+        )
+    if y.device != model.prior_mean.device:
+        raise ValueError(f"{name} is on {y.device}, but the model is on {model.prior_mean.device}")
+
+
+def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengths: Any) -> Rows:
+    """The call's rows, with whatever lay in the padding replaced by harmless values."""
+    inputs = checked_inputs(model, inputs, tuple(y.shape[:2]), y)
+    active = None if lengths is None else _active(lengths, y)
+    if active is not None:
+        y = select(active, y, y.new_full((), torch.nan))
+    _refuse("y", y.isinf().any(-1), "is infinite", "Use NaN to mark a missing value")
+
+    for key, value in inputs.items():
+        finite = value.isfinite().all(-1)
+        needed = torch.ones_like(finite) if active is None else active
+        usable = finite & needed
+        if not (model._f.takes(key) or model._Q.takes(key)):
+            # A log has no beacon position or stated accuracy in rows without a measurement.
+            needed = ~y.isnan().all(-1)
+        _refuse(f"inputs[{key!r}]", needed & ~finite, "is not finite", "Only y may have gaps")
+        if not (readable(usable) and usable.all()):
+            # Borrow a real row: zeros could make the model, and so its gradient, NaN.
+            spare = value.flatten(0, 1).index_select(0, usable.flatten().int().argmax(0, True))
+            inputs[key] = select(usable, value, spare.detach())
+    return Rows(y, inputs, active)
+
+
+def _active(lengths: Any, y: Tensor) -> Tensor:
+    lengths = torch.as_tensor(lengths)
+    batch_size, steps = y.shape[:2]
+    if lengths.shape != (batch_size,) or lengths.is_floating_point():
+        raise ValueError(
+            f"lengths has shape {tuple(lengths.shape)} and dtype {lengths.dtype}, "
+            f"but expected {batch_size} whole numbers"
+        )
+    if readable(lengths) and (lengths.min() < 0 or lengths.max() > steps):
+        raise ValueError(
+            f"lengths runs from {int(lengths.min())} to {int(lengths.max())}, "
+            f"but must lie between 0 and the {steps} rows of y"
+        )
+    return torch.arange(steps, device=y.device) < lengths.to(y.device).unsqueeze(-1)
+
+
+def _refuse(name: str, faulty: Tensor, fault: str, advice: str) -> None:
+    if readable(faulty) and faulty.any():
+        sequence, step = faulty.nonzero()[0].tolist()
+        raise ValueError(f"{name} {fault} at sequence {sequence}, step {step}. {advice}")

@@ -1,0 +1,36 @@
+"""The few operations that every filter shares. Internal: nothing here is a stable interface.
+
+Vectors are rows. Three conventions hold throughout:
+
+- A *root* of P is the upper triangular U with P = UᵀU, so each row is one direction of spread.
+- *Deviations* are any (k, d) matrix D that stands for the covariance DᵀD.
+- A covariance of shape (..., 1, d) is diagonal, and holds only its variances.
+"""
+
+from torchipf.linalg.factors import (
+    cholesky_root,
+    dense,
+    diagonal,
+    gaussian_log_density,
+    is_semidefinite,
+)
+from torchipf.linalg.kalman import (
+    condition,
+    root_of_sum,
+    sigma_points,
+    smooth_back,
+    unscented_moments,
+)
+
+__all__ = [
+    "cholesky_root",
+    "condition",
+    "dense",
+    "diagonal",
+    "gaussian_log_density",
+    "is_semidefinite",
+    "root_of_sum",
+    "sigma_points",
+    "smooth_back",
+    "unscented_moments",
+]

@@ -1,0 +1,108 @@
+"""Covariance matrices and their Cholesky roots, without a branch on any tensor's value."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+def diagonal(covariance: Tensor) -> Tensor:
+    """The variances (..., d) of a dense or diagonal covariance."""
+    if covariance.shape[-2] == 1:
+        return covariance.squeeze(-2)
+    return covariance.diagonal(dim1=-2, dim2=-1)
+
+
+def dense(covariance: Tensor) -> Tensor:
+    """The symmetric matrix (..., d, d) of a dense or diagonal covariance."""
+    if covariance.shape[-2] == 1:
+        return torch.diag_embed(covariance.squeeze(-2))
+    return (covariance + covariance.mT) / 2
+
+
+def is_finite(matrix: Tensor) -> Tensor:
+    """Whether each matrix holds only finite numbers, as (..., 1, 1)."""
+    return matrix.detach().sum((-2, -1), keepdim=True).isfinite()
+
+
+def _jitter(size: int, dtype: torch.dtype) -> tuple[float, float]:
+    """The share of each variance added before factoring: as a rule, and after a failure.
+
+    The first covers the rounding of a sum of squares. The second also covers a singular matrix
+    that was once rounded to float32. `lanes.h` repeats both.
+    """
+    return (size + 4) * torch.finfo(dtype).eps, 16 * (size + 4) * torch.finfo(torch.float32).eps
+
+
+def _factors(matrix: Tensor) -> Tensor:
+    return torch.linalg.cholesky_ex(matrix.detach(), upper=True).info == 0
+
+
+def cholesky_root(covariance: Tensor) -> Tensor:
+    """The root (..., d, d) of a covariance that may be singular; NaN where it has none.
+
+    Jitter is relative to each variance, so a change of units changes nothing. A component
+    without variance gets a row and a column of exact zeros.
+    """
+    matrix = dense(covariance)
+    size = matrix.shape[-1]
+    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    finite = is_finite(matrix)
+    varies = diagonal(matrix) > 0
+    kept = varies.unsqueeze(-1) & varies.unsqueeze(-2) & finite
+    matrix = torch.where(kept, matrix, identity)
+
+    usual, repair = _jitter(size, matrix.dtype)
+    first = matrix * (1 + usual * identity)
+    matrix = torch.where(_factors(first)[..., None, None], first, matrix * (1 + repair * identity))
+    root, info = torch.linalg.cholesky_ex(matrix, upper=True)
+    return torch.where(finite & (info == 0)[..., None, None], root * kept, torch.nan)
+
+
+def solve_root(root: Tensor, right: Tensor, *, transposed: bool = False) -> Tensor:
+    """U⁻¹ B, or U⁻ᵀ B."""
+    matrix = root.mT if transposed else root
+    return torch.linalg.solve_triangular(matrix, right, upper=not transposed)
+
+
+def marginal_root(covariance: Tensor, observed: Tensor) -> Tensor:
+    """The root of the observed components' covariance, with unit pivots for the others."""
+    both = observed.unsqueeze(-1) & observed.unsqueeze(-2)
+    identity = torch.eye(both.shape[-1], dtype=covariance.dtype, device=covariance.device)
+    return cholesky_root(torch.where(both, dense(covariance), identity))
+
+
+def log_normaliser(scales: Tensor, observed: Tensor) -> Tensor:
+    """log √det(2πS) over the observed components, from the diagonal of the root of S."""
+    return torch.where(observed, scales.log() + LOG_TWO_PI / 2, 0).sum(-1)
+
+
+def gaussian_log_density(residual: Tensor, covariance: Tensor, observed: Tensor) -> Tensor:
+    """log N(residual; 0, covariance) of the observed components, as (...)."""
+    residual = torch.where(observed, residual, 0)
+    if covariance.shape[-2] == 1:
+        scales = torch.where(observed, diagonal(covariance), 1).sqrt()
+        white = residual / scales
+    else:
+        root = marginal_root(covariance, observed)
+        scales = diagonal(root)
+        white = solve_root(root, residual.unsqueeze(-1), transposed=True).squeeze(-1)
+    return -white.square().sum(-1) / 2 - log_normaliser(scales, observed)
+
+
+def is_semidefinite(covariance: Tensor) -> Tensor:
+    """Whether each covariance is finite, symmetric and positive semidefinite, up to rounding."""
+    covariance = covariance.detach()
+    variances = diagonal(covariance)
+    valid = (variances.isfinite() & (variances >= 0)).all(-1)
+    if covariance.shape[-2] == 1:
+        return valid
+    bound = variances.sqrt().unsqueeze(-1) * variances.sqrt().unsqueeze(-2)
+    plausible = (covariance.abs() <= 1.001 * bound) & (
+        (covariance - covariance.mT).abs() <= 0.001 * bound
+    )
+    slack = _jitter(variances.shape[-1], covariance.dtype)[1] / 2
+    padding = torch.where(variances > 0, slack * variances, 1)
+    return valid & plausible.flatten(-2).all(-1) & _factors(covariance + torch.diag_embed(padding))

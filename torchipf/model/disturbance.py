@@ -1,0 +1,82 @@
+"""The noise of one step, at given states: its moments, its draws and its density."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal
+
+from torchipf.linalg import gaussian_log_density
+from torchipf.model.gaussian import colour
+from torchipf.model.randomness import Generators, normal, sample
+
+
+class Disturbance:
+    """Zero-mean Gaussian noise with a covariance of (..., d, d), or (..., 1, d) if diagonal."""
+
+    def __init__(self, covariance: Tensor) -> None:
+        self._covariance = covariance
+
+    @property
+    def covariance(self) -> Tensor:
+        return self._covariance
+
+    def add_mean(self, value: Tensor) -> Tensor:
+        """The expectation of value + noise."""
+        return value
+
+    def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
+        """value + noise, with a draw for each vector of (batch, ..., d)."""
+        return value + colour(normal(value.shape, value, generator), self.covariance)
+
+    def log_density(self, residual: Tensor, observed: Tensor | None = None) -> Tensor:
+        """The log density (...) of residuals (..., d), over the `observed` components alone."""
+        if observed is None:
+            observed = residual.new_ones(residual.shape[-1], dtype=torch.bool)
+        return gaussian_log_density(residual, self.covariance, observed)
+
+
+class DistributedDisturbance(Disturbance):
+    """Noise from `torch.distributions`: one law for all vectors, or one for each.
+
+    `like` is a tensor (..., d) of the values that the noise is added to.
+    """
+
+    def __init__(self, distribution: Distribution, like: Tensor) -> None:
+        while isinstance(distribution, Independent):
+            distribution = distribution.base_dist
+        self.distribution, self._like = distribution, like
+
+    def _per_vector(self, moment: Tensor, rank: int) -> Tensor:
+        size = self._like.shape[-1]
+        moment = moment.to(self._like)
+        if moment.ndim <= rank:
+            return moment.expand([size] * rank)
+        moment = moment.expand(self._like.numel() // size, *[size] * rank)
+        return moment.reshape(*self._like.shape[:-1], *[size] * rank)
+
+    @property
+    def covariance(self) -> Tensor:
+        if hasattr(self.distribution, "covariance_matrix"):
+            return self._per_vector(self.distribution.covariance_matrix, 2)
+        return self._per_vector(self.distribution.variance, 1).unsqueeze(-2)
+
+    def add_mean(self, value: Tensor) -> Tensor:
+        return value + self._per_vector(self.distribution.mean, 1)
+
+    def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
+        return value + sample(self.distribution, value, generator)
+
+    def log_density(self, residual: Tensor, observed: Tensor | None = None) -> Tensor:
+        if isinstance(self.distribution, MultivariateNormal):
+            centred = residual - self._per_vector(self.distribution.mean, 1)
+            return super().log_density(centred, observed)
+        flat = residual.flatten(0, -2)
+        used = torch.ones_like(flat, dtype=torch.bool)
+        if observed is not None:
+            used = observed.expand(residual.shape).flatten(0, -2)
+        # Evaluate only where the density is positive: elsewhere its gradient would be NaN.
+        support = self.distribution.support
+        inside = support.check(flat) & ~flat.isnan() if support else ~flat.isnan()
+        harmless = torch.distributions.transform_to(support)(torch.zeros_like(flat))
+        values = self.distribution.log_prob(torch.where(used & inside, flat, harmless))
+        terms = torch.where(used, torch.where(inside, values, -torch.inf), 0)
+        return terms.sum(-1).reshape(residual.shape[:-1]).to(residual.dtype)

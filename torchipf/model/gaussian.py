@@ -1,0 +1,106 @@
+"""A batch of Gaussians."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchipf.linalg import cholesky_root, dense, diagonal
+from torchipf.linalg.runtime import readable
+from torchipf.model.randomness import Generators, normal
+from torchipf.model.tensors import TensorGroup, as_float, check_covariance
+
+
+class Gaussian(TensorGroup):
+    """N(mean, covariance), with any leading dimensions.
+
+    Args:
+        mean: (..., n).
+        covariance: (..., n, n), or (n,) variances. It may be singular.
+    """
+
+    def __init__(self, mean: Any, covariance: Any) -> None:
+        mean, covariance = as_float(mean), as_float(covariance)
+        if mean.ndim == 0:
+            raise ValueError("mean is a scalar, but must have shape (..., n)")
+        size = mean.shape[-1]
+        if covariance.shape != (size,) and covariance.shape[-2:] != (size, size):
+            raise ValueError(
+                f"covariance has shape {tuple(covariance.shape)}, but a mean of shape "
+                f"{tuple(mean.shape)} needs (..., {size}, {size}) or ({size},)"
+            )
+        # The tensors as they came, so that a model can register them as its own parameters.
+        self._given = mean, covariance
+        matrix = covariance.unsqueeze(0) if covariance.ndim == 1 else covariance
+        try:
+            batch = torch.broadcast_shapes(mean.shape[:-1], matrix.shape[:-2])
+        except RuntimeError:
+            raise ValueError(
+                f"mean has shape {tuple(mean.shape)} and covariance {tuple(covariance.shape)}, "
+                "whose leading dimensions do not broadcast"
+            ) from None
+        dtype = torch.promote_types(mean.dtype, matrix.dtype)
+        self.mean = mean.to(dtype).expand(*batch, size)
+        self._matrix = matrix.to(dtype).expand(*batch, -1, size)
+        self._factored = False
+
+    @staticmethod
+    def _of(mean: Tensor, matrix: Tensor, *, factored: bool = True) -> "Gaussian":
+        """Unchecked, from a root (or a covariance) with the leading dimensions of the mean."""
+        gaussian = object.__new__(Gaussian)
+        gaussian.mean, gaussian._matrix, gaussian._factored = mean, matrix, factored
+        return gaussian
+
+    @property
+    def covariance(self) -> Tensor:
+        """(..., n, n)."""
+        return dense(self._matrix.mT @ self._matrix if self._factored else self._matrix)
+
+    @property
+    def variance(self) -> Tensor:
+        """The covariance's diagonal, (..., n)."""
+        return self._matrix.square().sum(-2) if self._factored else diagonal(self._matrix)
+
+    @property
+    def root(self) -> Tensor:
+        """The upper triangular U with covariance = UᵀU, (..., n, n)."""
+        return self._matrix if self._factored else cholesky_root(self._matrix)
+
+    def sample(self, generator: Generators = None) -> Tensor:
+        """One reparameterised draw from each Gaussian, (..., n)."""
+        white = normal(self.mean.shape, self.mean, generator)
+        return self.mean + colour(white, self._matrix, factored=self._factored)
+
+    def _map(self, function: Callable[..., Tensor], *others: Self) -> Any:
+        return Gaussian._of(
+            function(self.mean, *[other.mean for other in others]),
+            function(self._matrix, *[other._matrix for other in others]),
+            factored=self._factored,
+        )
+
+    def _with_root(self) -> "Gaussian":
+        return Gaussian._of(self.mean, self.root)
+
+    def _repeat(self, count: int) -> "Gaussian":
+        """`count` copies of each of (batch, n), as (batch, count, n)."""
+        return self._map(lambda part: part.unsqueeze(1).expand(-1, count, *part.shape[1:]))
+
+    def _check(self, name: str) -> None:
+        if readable(self.mean) and not self.mean.isfinite().all():
+            raise ValueError(f"the mean of {name} is not finite")
+        if not self._factored:
+            check_covariance(f"the covariance of {name}", self._matrix)
+
+    def __repr__(self) -> str:
+        return f"Gaussian(mean={self.mean}, variance={self.variance})"
+
+
+def colour(white: Tensor, matrix: Tensor, *, factored: bool = False) -> Tensor:
+    """Give standard normal draws (..., d) a covariance, or the covariance of a root."""
+    if not factored and matrix.shape[-2] == 1:
+        variances = diagonal(matrix)
+        # The square root has no finite slope at zero.
+        return white * torch.where(variances == 0, 1, variances).sqrt() * (variances != 0)
+    root = matrix if factored else cholesky_root(matrix)
+    return (white.unsqueeze(-2) @ root).squeeze(-2)

@@ -1,0 +1,148 @@
+"""Noise that is the same at every step: fixed, or learnable and always positive definite."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Transform
+
+from torchipf.linalg import dense, diagonal
+from torchipf.linalg.runtime import readable
+from torchipf.model.tensors import as_float, check_covariance, register
+
+
+class ConstantNoise(nn.Module):
+    """Noise that depends on neither state nor inputs. A call gives its covariance or its law."""
+
+    @property
+    def covariance(self) -> Tensor:
+        """(d, d)."""
+        return dense(self())
+
+    @property
+    def variance(self) -> Tensor:
+        """(d,)."""
+        return diagonal(self())
+
+
+class FixedNoise(ConstantNoise):
+    """A (d, d) covariance or (d,) variances, used as they were given."""
+
+    value: Tensor
+
+    def __init__(self, name: str, value: Any) -> None:
+        super().__init__()
+        value = as_float(value)
+        if value.ndim not in (1, 2) or value.shape[0] != value.shape[-1]:
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but must be a (d, d) covariance "
+                "or (d,) variances"
+            )
+        register(self, "value", value)
+        check_covariance(name, self())
+
+    def forward(self) -> Tensor:
+        return self.value if self.value.ndim == 2 else self.value.unsqueeze(0)
+
+
+class DiagonalNoise(ConstantNoise):
+    """Learnable independent noise. The parameters are the logarithms of the variances.
+
+    Args:
+        variance: (d,) positive variances to start from.
+        tied: learn one factor for all components, in place of one each.
+    """
+
+    proportions: Tensor
+
+    def __init__(self, variance: Any, *, tied: bool = False) -> None:
+        super().__init__()
+        variance = as_float(variance).detach()
+        if variance.ndim != 1:
+            raise ValueError(f"variance has shape {tuple(variance.shape)}, but must be (d,)")
+        if readable(variance) and not (variance.isfinite() & (variance > 0)).all():
+            raise ValueError("variance must be finite and positive to be learned")
+        level = variance.mean(0, keepdim=True) if tied else variance
+        self.log_variance = nn.Parameter(level.log())
+        self.register_buffer("proportions", variance / level)
+
+    def forward(self) -> Tensor:
+        return (_positive(self.log_variance) * self.proportions).unsqueeze(0)
+
+
+class FullNoise(ConstantNoise):
+    """Learnable correlated noise: (SL)(SL)ᵀ, with S diagonal and L unit lower triangular.
+
+    L has no units, so one learning rate suits components of any scale.
+
+    Args:
+        covariance: the (d, d) positive definite matrix, or (d,) variances, to start from.
+    """
+
+    def __init__(self, covariance: Any) -> None:
+        super().__init__()
+        matrix = FixedNoise("covariance", covariance).covariance.detach()
+        lower, info = torch.linalg.cholesky_ex(matrix)
+        if readable(info) and info != 0:
+            raise ValueError("covariance must be positive definite to be learned")
+        scale = lower.diagonal()
+        self.log_scale = nn.Parameter(scale.log())
+        self.mixing = nn.Parameter((lower / scale.unsqueeze(-1)).tril(-1).contiguous())
+
+    def forward(self) -> Tensor:
+        scale = _positive(self.log_scale)
+        lower = scale.unsqueeze(-1) * self.mixing.tril(-1) + torch.diag(scale)
+        return lower @ lower.mT
+
+
+def _positive(logarithm: Tensor) -> Tensor:
+    """exp, kept from rounding to zero even when it is squared."""
+    return logarithm.exp() + torch.finfo(logarithm.dtype).tiny ** 0.5
+
+
+class DistributionNoise(ConstantNoise):
+    """A `torch.distributions` object whose tensors move, save and learn with the module."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        super().__init__()
+        names: list[str] = []
+
+        def hold(tensor: Tensor) -> _Slot:
+            names.append(f"tensor_{len(names)}")
+            register(self, names[-1], tensor if tensor.requires_grad else tensor.contiguous())
+            return _Slot(names[-1])
+
+        self._template = _substitute(distribution, Tensor, hold)
+
+    def forward(self) -> Distribution:
+        return _substitute(self._template, _Slot, lambda slot: getattr(self, slot))
+
+    @property
+    def covariance(self) -> Tensor:
+        return getattr(self(), "covariance_matrix", torch.diag(self.variance))
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.atleast_1d(self().variance)
+
+
+class _Slot(str):
+    """The name under which the module holds one of a distribution's tensors."""
+
+
+def _substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
+    """A copy of a distribution, with everything of one kind replaced at any depth."""
+    if isinstance(value, kind):
+        return replace(value)
+    if isinstance(value, list):
+        return [_substitute(item, kind, replace) for item in value]
+    if not isinstance(value, Distribution | Transform):
+        return value
+    twin = copy.copy(value)
+    vars(twin).update({key: _substitute(item, kind, replace) for key, item in vars(twin).items()})
+    if isinstance(twin, Distribution):
+        # Validation reads from the device, and raises where the density is simply zero.
+        twin._validate_args = False
+    return twin

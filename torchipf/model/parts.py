@@ -1,0 +1,168 @@
+"""Calling the user's functions: flat batches of states, and the inputs that each one names."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent, MultivariateNormal
+
+from torchipf.linalg import is_semidefinite
+from torchipf.model.disturbance import DistributedDisturbance, Disturbance
+from torchipf.model.noise import ConstantNoise
+from torchipf.model.tensors import Inputs, align, select
+
+
+class Part:
+    """How to call one part of a model, which is named in every error about it.
+
+    The function itself is an attribute of the model, where users can reach and replace it.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"{name} is a {type(function).__name__}, but must be a function or an nn.Module"
+            )
+        self.name, self.function = name, function
+        parameters = _parameters(function)[1:]
+        named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        self.named = tuple(p.name for p in named)
+        self.required = tuple(p.name for p in named if p.default is p.empty)
+        self.takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+    def takes(self, key: str) -> bool:
+        return self.takes_all or key in self.named
+
+    def call(self, x: Tensor, inputs: Inputs) -> Any:
+        """The function's result for x (..., n) flattened to (rows, n), which any layer accepts."""
+        # The inputs are copied, so that a function may work in place.
+        keywords = {
+            key: align(value, x.ndim).expand(*x.shape[:-1], -1).clone().reshape(-1, value.shape[-1])
+            for key, value in inputs.items()
+            if self.takes(key)
+        }
+        return self.function(x.reshape(-1, x.shape[-1]), **keywords)
+
+
+class Map(Part):
+    """The dynamics or the observation function, (..., n) -> (..., size)."""
+
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        super().__init__(name, function)
+        supplied = getattr(function, "jacobian", None)
+        self.jacobian = None if supplied is None else Part(f"{name}.jacobian", supplied)
+
+    def __call__(self, x: Tensor, inputs: Inputs, *, disposable: bool = False) -> Tensor:
+        """The function's values. Unless x is `disposable`, the function works on a copy."""
+        value = self.call(x if disposable else x.clone(), inputs)
+        return value.reshape(*x.shape[:-1], -1).to(x.dtype)
+
+    def linearise(self, x: Tensor, inputs: Inputs, size: int) -> tuple[Tensor, Tensor]:
+        """The values (..., size) and Jacobians (..., size, n), both in the autograd graph."""
+        if self.jacobian is not None:
+            matrix = self.jacobian.call(x.clone(), inputs).to(x.dtype)
+            shape = (*x.shape[:-1], size, x.shape[-1])
+            matrix = matrix.expand(shape) if matrix.ndim == 2 else matrix.reshape(shape)
+            return self(x, inputs), matrix
+
+        # Each output gets its own copy of x, so one reverse pass yields every row. Forward mode
+        # and vmap would be no faster, and lack rules for layers that people use.
+        def own_outputs(copies: Tensor) -> Tensor:
+            return self(copies, inputs).diagonal(dim1=-2, dim2=-1)
+
+        return value_and_gradient(own_outputs, x.unsqueeze(-2).expand(*x.shape[:-1], size, -1))
+
+
+def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """function(x) and the gradient of its sum, under `no_grad` and `inference_mode` too."""
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+        value, pull_back = torch.func.vjp(function, x)[:2]
+        return value, pull_back(torch.ones_like(value))[0]
+
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        tracked = recording and x.requires_grad
+        x = x if tracked else x.detach().clone().requires_grad_()
+        value = function(x)
+        recording = recording and (tracked or _reaches_other_leaf(value, x))
+        (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=recording)
+    return (value if recording else value.detach()), gradient
+
+
+def _reaches_other_leaf(value: Tensor, leaf: Tensor) -> bool:
+    """Whether anything but `leaf` wants gradients from `value`. If not, no graph need be kept."""
+    pending: list[Any] = [value.grad_fn]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        if getattr(node, "variable", leaf) is not leaf:
+            return True
+        seen.add(node)
+        pending.extend(following for following, _ in node.next_functions)
+    return False
+
+
+class NoiseSource(Part):
+    """The process noise or the observation noise."""
+
+    def evaluate(self, x: Tensor, inputs: Inputs) -> Tensor | Distribution:
+        if isinstance(self.function, ConstantNoise):
+            return self.function()
+        return self.call(x.clone(), inputs)
+
+    def __call__(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
+        """The noise, of `size` components, at the states x (..., n)."""
+        value = self.evaluate(x, inputs)
+        if isinstance(value, Distribution):
+            return DistributedDisturbance(value, x[..., :1].expand(*x.shape[:-1], size))
+        value = value.to(x)
+        if isinstance(self.function, ConstantNoise):
+            return Disturbance(value)
+        # A step cannot raise without reading from the device. NaN carries the fault to the
+        # driver, which looks for its cause.
+        value = select(is_semidefinite(value), value, value.new_full((), torch.nan))
+        if value.ndim == 3 and value.shape[0] > 1:
+            return Disturbance(value.reshape(*x.shape[:-1], *value.shape[-2:]))
+        return Disturbance(value.reshape(value.shape[-2:]))
+
+    def check_shape(self, value: Any, rows: int, size: int, owner: str) -> None:
+        """Refuse a result of `evaluate` that does not suit `rows` vectors of `size` components."""
+        allowed: list[tuple[int, ...]]
+        if isinstance(value, Distribution):
+            while isinstance(value, Independent):
+                value = value.base_dist
+            if value.event_shape and not isinstance(value, MultivariateNormal):
+                raise ValueError(
+                    f"{self.name} is a {type(value).__name__} over vectors, but partly missing "
+                    "rows need independent components or a MultivariateNormal"
+                )
+            shape = (*value.batch_shape, *value.event_shape)
+            allowed = [(size,), (rows, size)] + ([] if value.event_shape else [(), (1,), (rows, 1)])
+            needed = f"a distribution of shape (), ({size},) or (..., {size})"
+        elif isinstance(value, Tensor):
+            shape = tuple(value.shape)
+            allowed = [(*lead, d, size) for lead in ((), (1,), (rows,)) for d in (1, size)]
+            needed = f"(..., {size}, {size}), or (..., 1, {size}) for variances alone"
+        else:
+            raise TypeError(f"{self.name} returned a {type(value).__name__}, not a tensor")
+        if shape in allowed:
+            return
+        if isinstance(self.function, ConstantNoise):
+            raise ValueError(f"{self.name} has {shape[-1]} components, but {owner} has {size}")
+        raise ValueError(
+            f"{self.name} returned shape {shape} for {rows} states, but {owner} has {size} "
+            f"components: expected {needed}"
+        )
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    function = getattr(function, "_orig_mod", function)  # Look through torch.compile.
+    target = function.forward if isinstance(function, nn.Module) else function
+    try:
+        return list(inspect.signature(target).parameters.values())
+    except ValueError:  # A built-in such as torch.sin has no signature, and takes no inputs.
+        return []

@@ -1,0 +1,58 @@
+"""Drawing trajectories from a model."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchipf.linalg.runtime import full_precision, readable
+from torchipf.model.arguments import batched_prior, checked_inputs, row
+from torchipf.model.gaussian import Gaussian
+from torchipf.model.randomness import Generators
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs, check_count
+
+
+class Simulation(NamedTuple):
+    """True `states` (batch, time, n) and their `observations` (batch, time, m)."""
+
+    states: Tensor
+    observations: Tensor
+
+
+def simulate(
+    model: StateSpaceModel,
+    steps: int,
+    batch_size: int = 1,
+    *,
+    inputs: Inputs | None = None,
+    prior: Gaussian | None = None,
+    generator: Generators = None,
+) -> Simulation:
+    """Draw x₀ from the prior, then for each row move the state and observe it.
+
+    The draws are reparameterised, so gradients reach the model unless you use `torch.no_grad()`.
+    """
+    check_count("steps", steps)
+    check_count("batch_size", batch_size)
+    x = batched_prior(model, prior, batch_size).sample(generator)
+    inputs = checked_inputs(model, inputs, (batch_size, steps), x)
+    states, observations = [], []
+    with full_precision(x.device):
+        width = model._audit(x, row(inputs, 0))
+        for t in range(steps):
+            now = row(inputs, t)
+            x = model._Q(x, now, x.shape[-1]).add_draw(model._f(x, now), generator)
+            x = model._x_angles.wrap(x)
+            y = model._R(x, now, width).add_draw(model._h(x, now), generator)
+            states.append(x)
+            observations.append(model._y_angles.wrap(y))
+    result = Simulation(torch.stack(states, 1), torch.stack(observations, 1))
+    lost = ~torch.cat(result, -1).isfinite().all(-1)
+    if readable(lost) and lost.any():
+        step, sequence = lost.T.nonzero()[0].tolist()
+        raise ValueError(
+            f"the simulation of sequence {sequence} is not finite at step {step}: the dynamics "
+            "diverged, an input is not finite, or a noise function returned no covariance"
+        )
+    return result

@@ -1,0 +1,82 @@
+"""Taking tensors from the user: conversion, checks, alignment and storage on a module."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchipf.linalg import is_semidefinite
+from torchipf.linalg.runtime import readable
+
+Inputs = Mapping[str, Tensor]
+
+
+class TensorGroup(ABC):
+    """An immutable bundle of tensors that share their first dimensions, such as a state."""
+
+    @abstractmethod
+    def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """Apply `function` to each tensor, together with its counterparts in `others`."""
+
+    def _tensors(self) -> list[Tensor]:
+        found: list[Tensor] = []
+
+        def collect(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor
+
+        self._map(collect)
+        return found
+
+    def detach(self) -> Self:
+        """The same values, cut from the autograd graph."""
+        return self._map(Tensor.detach)
+
+    def to(self, *args: Any, **kwargs: Any) -> Self:
+        """The same values on another device or in another dtype, as `Tensor.to`."""
+        return self._map(lambda tensor: tensor.to(*args, **kwargs))
+
+
+def as_float(value: Any) -> Tensor:
+    """A tensor or nested list as a floating-point tensor; one that is already is not copied."""
+    tensor = value if isinstance(value, Tensor) else torch.as_tensor(value)
+    return tensor if tensor.is_floating_point() else tensor.to(torch.get_default_dtype())
+
+
+def align(tensor: Tensor, ndim: int) -> Tensor:
+    """Give (batch..., k) `ndim` dimensions, so that it broadcasts over each sequence's members."""
+    if tensor.ndim >= ndim:
+        return tensor
+    return tensor.reshape(*tensor.shape[:-1], *[1] * (ndim - tensor.ndim), tensor.shape[-1])
+
+
+def select(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` with a mask over the first dimensions."""
+    return torch.where(mask.reshape(*mask.shape, *[1] * (chosen.ndim - mask.ndim)), chosen, other)
+
+
+def register(module: nn.Module, name: str, tensor: Tensor) -> None:
+    """Store a tensor so that `.to()` and `state_dict()` see it, and gradients still reach it."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+
+
+def check_covariance(name: str, covariance: Tensor) -> None:
+    if readable(covariance) and not is_semidefinite(covariance).all():
+        raise ValueError(
+            f"{name} is not a covariance: it must be finite, symmetric and positive semidefinite"
+        )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ValueError(f"{name} is {value!r}, but must be a whole number of at least {least}")
+
+
+def check_choice(name: str, value: object, choices: Any) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, choices))}")

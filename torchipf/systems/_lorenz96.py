@@ -1,0 +1,114 @@
+"""Lorenz'96: a ring of n variables, dxⱼ/dt = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torchipf.linalg.integration import rk4
+from torchipf.linalg.native import Library, accelerated
+from torchipf.model import Gaussian, StateSpaceModel
+from torchipf.model.tensors import check_count, register
+from torchipf.systems._noise import isotropic
+
+_KERNELS = Library(Path(__file__).with_suffix(".cpp"))
+
+
+def lorenz96(
+    size: int = 40,
+    *,
+    forcing: float = 5.0,
+    dt: float = 0.01,
+    observe_every: int = 2,
+    sine: bool = True,
+    process_variance: float = 1 / 12,
+    observation_variance: float = 1 / 12,
+    noise: str = "uniform",
+    prior_variance: float = 1.0,
+    learnable: bool = False,
+) -> StateSpaceModel:
+    """Lorenz'96, by default as Askari et al. set it up, with the prior N(0, prior_variance·I).
+
+    Args:
+        size: n, at least 4.
+        forcing: F.
+        dt: the length of the RK4 step between two rows.
+        observe_every: observe components 0, k, 2k and so on.
+        sine: observe x + sin x, and not x.
+        process_variance: of each component, at each step.
+        observation_variance: of each observed component.
+        noise: "uniform" or "gaussian".
+        learnable: make F and the two variances parameters. The noise is then Gaussian.
+    """
+    check_count("size", size, least=4)
+    check_count("observe_every", observe_every)
+    width = len(range(0, size, observe_every))
+    return StateSpaceModel(
+        dynamics=Lorenz96(forcing, dt, learnable=learnable),
+        observation=RingObservation(observe_every, sine),
+        process_noise=isotropic(process_variance, size, noise, learnable=learnable),
+        observation_noise=isotropic(observation_variance, width, noise, learnable=learnable),
+        prior=Gaussian(torch.zeros(size), torch.full((size,), float(prior_variance))),
+    )
+
+
+class Lorenz96(nn.Module):
+    """One RK4 step of Lorenz'96 in any dimension, with its exact Jacobian."""
+
+    forcing: Tensor
+
+    def __init__(self, forcing: float = 5.0, dt: float = 0.01, *, learnable: bool = False) -> None:
+        super().__init__()
+        value = torch.tensor(float(forcing))
+        register(self, "forcing", nn.Parameter(value) if learnable else value)
+        self.dt = float(dt)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return lorenz96_step(x, self.forcing.to(x.dtype), self.dt)
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        return lorenz96_tangents(x, self.forcing.to(x.dtype), self.dt).mT
+
+
+class RingObservation(nn.Module):
+    """Every k-th component, as x + sin x or as it is."""
+
+    def __init__(self, every: int, sine: bool) -> None:
+        super().__init__()
+        self.every, self.sine = every, sine
+
+    def forward(self, x: Tensor) -> Tensor:
+        seen = x[..., :: self.every].contiguous()  # A strided sine is not vectorised.
+        return seen + seen.sin() if self.sine else seen
+
+    def jacobian(self, x: Tensor) -> Tensor:
+        selection = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:: self.every]
+        return selection * (1 + x.cos()).unsqueeze(-2) if self.sine else selection
+
+
+def _stencil(x: Tensor) -> tuple[Tensor, Tensor]:
+    """xⱼ₊₁ − xⱼ₋₂ and xⱼ₋₁, as slices of one padded copy."""
+    ring = torch.cat([x[..., -2:], x, x[..., :1]], dim=-1)
+    return ring[..., 3:] - ring[..., :-3], ring[..., 1:-2]
+
+
+@accelerated(_KERNELS, (1, 0), lambda x, _: [x])
+def lorenz96_step(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
+    def field(x: Tensor) -> Tensor:
+        return torch.addcmul(forcing - x, *_stencil(x))
+
+    return rk4(field, x, dt)
+
+
+@accelerated(_KERNELS, (1, 0), lambda x, _: [2 * x], backward=False)
+def lorenz96_tangents(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
+    """The transposed Jacobian of the step: RK4 of the state together with n unit tangents."""
+
+    def field(rows: Tensor) -> Tensor:
+        gap, behind = _stencil(rows)
+        state = gap[..., :1, :] * behind[..., :1, :] + forcing
+        tangents = gap[..., 1:, :] * behind[..., :1, :] + gap[..., :1, :] * behind[..., 1:, :]
+        return torch.cat([state, tangents], dim=-2) - rows
+
+    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).expand(*x.shape, -1)
+    return rk4(field, torch.cat([x.unsqueeze(-2), identity], dim=-2), dt)[..., 1:, :]
