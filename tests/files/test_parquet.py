@@ -60,9 +60,13 @@ def test_small_files_that_expand_are_refused(tmp_path, monkeypatch, kind, option
         read_sequences(path, "y")
 
 
-def test_a_cut_file(tmp_path):
+@pytest.mark.parametrize(
+    "damage",
+    [lambda content: content[:-20], lambda content: content.replace(b"range", b"r\xffnge")],
+)
+def test_a_damaged_file(tmp_path, damage):
     path = tmp_path / "a.parquet"
-    pq.write_table(pa.table({"y": [1.0]}), path)
-    path.write_bytes(path.read_bytes()[:-20])
+    pq.write_table(pa.table({"range": [1.0]}), path)
+    path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(FileError, match="damaged"):
-        read_sequences(path, "y")
+        read_sequences(path, "range")

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchipf.files.errors import LIMITS, FileError, check_size
-from torchipf.files.table import DATASET_MARK, Header, Selection, Table, first, quoted
+from torchipf.files.table import DATASET_MARK, Header, Selection, Table, quoted
 
 _SEPARATORS = ",;\t|"
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949")
@@ -52,15 +52,15 @@ def read_delimited(
     if selection.time or selection.sequence or selection.inputs:
         empty_rows = "skip"  # A step would have filled those columns.
     position = {name: index for index, name in enumerate(layout.cells)}
+    chosen = [position[name] for name in selection.names]
     chunks: dict[str, list[pa.Array]] = {name: [] for name in selection.names}
     lines = array("q")
     with _open(path, layout.encoding) as file:
         rows = _steps(path, _rows(path, file, layout), layout, empty_rows)
-        while block := list(islice(rows, max(_BLOCK_CELLS // len(layout.cells), 20))):
-            lines.extend(line for line, _ in block)
-            check_size(path, len(lines) * len(chunks), "values")
-            for name, column in chunks.items():
-                column.append(_text_column(path, block, position[name]))
+        while block := _next_block(path, rows, chosen, lines):
+            check_size(path, len(lines) * len(chosen), "values")
+            for offset, column in enumerate(chunks.values()):
+                column.append(block.take(np.arange(offset, len(block), len(chosen))))
     columns = {
         name: pa.chunked_array(chunks.pop(name), pa.large_string()).combine_chunks()
         for name in selection.names
@@ -68,14 +68,23 @@ def read_delimited(
     return Table(path, selection, columns, lambda row: f"line {lines[row]}", layout.separator)
 
 
-def _text_column(path: Path, block: list[tuple[int, list[str]]], index: int) -> pa.Array:
-    cells = [row[index] for _, row in block]
+def _next_block(
+    path: Path, rows: Iterator[tuple[int, list[str]]], chosen: list[int], lines: array
+) -> pa.Array:
+    """The chosen cells of the next rows, row after row. Their lines are added to `lines`."""
+    # One flat list: keeping a list for each row would keep the garbage collector busy.
+    cells: list[str] = []
+    rows_before = len(lines)
+    for line, row in islice(rows, max(_BLOCK_CELLS // len(chosen), 20)):
+        lines.append(line)
+        cells += [row[index] for index in chosen]
     try:
         return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
     except UnicodeError:
-        row = first(np.array([bool(_UNDECODED.search(cell)) for cell in cells])) or 0
+        bad = next(index for index, cell in enumerate(cells) if _UNDECODED.search(cell))
+        line = lines[rows_before + bad // len(chosen)]
         raise FileError(
-            f"{path}, line {block[row][0]}: cannot decode {quoted(cells[row])}; {_ASK_ENCODING}"
+            f"{path}, line {line}: cannot decode {quoted(cells[bad])}; {_ASK_ENCODING}"
         ) from None
 
 
@@ -186,9 +195,9 @@ def _steps(
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows that are time steps, each checked against the header's width."""
     width = max(index for index, name in enumerate(layout.cells) if name) + 1
-    doubtful_line, last = None, None
+    doubtful_line = last = None
     for line, row in rows:
-        if not (row and row[0]) and not "".join(row).strip():
+        if not (row and row[0].strip()) and not "".join(row).strip():
             if max(len(row), 1) < width or empty_rows == "skip":
                 continue
             if empty_rows == "missing":
@@ -196,7 +205,7 @@ def _steps(
             doubtful_line = doubtful_line or line
             continue
         if len(row) != width:
-            if len(row) < width and (row[0].startswith("#") or not "".join(row).strip()):
+            if len(row) < width and row[0].startswith("#"):
                 continue
             if len(row) < width or "".join(row[max(width, len(layout.cells)) :]).strip():
                 raise FileError(
@@ -209,7 +218,7 @@ def _steps(
                 f"{path}, line {doubtful_line}: this empty row may be a step with nothing "
                 "observed, or no step. Set empty_rows=missing or empty_rows=skip"
             )
-        last = line, row[:width]
+        last = line, row
         yield last
     if last and last[1][0].strip(" :").casefold() in ("total", "sum") and width > 1:
         raise FileError(f"{path}, line {last[0]}: this row is a total and no step; delete it")

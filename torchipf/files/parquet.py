@@ -20,7 +20,7 @@ def read_parquet(path: Path, selection: Selection) -> Table:
             table = pq.ParquetFile(file, read_dictionary=repeated).read(selection.names)
             check_size(path, sum(map(_expanded_bytes, table.columns)), "bytes")
             columns = {name: _expanded(table[name]) for name in selection.names}
-    except (pa.ArrowException, OSError) as error:
+    except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
         raise FileError(f"{path} is damaged or is not Parquet: {error}") from error
     return Table(path, selection, columns)
 

@@ -55,14 +55,20 @@ def read_times(table: Table, name: str, decimal: str, date_format: str | None) -
         table.refuse(name, numerals.is_null(), f"is not a number with decimal={decimal!r}")
         column = numerals
     if date_format is None:
-        _refuse_packed_dates(table, name, column.cast(pa.large_string()))
+        _refuse_packed_dates(table, name, column)
     values = to_numbers(table, name, decimal)
     if _EPOCH < np.abs(values).max() < 2**62:
         _refuse_rounded(table, name, values)
         with suppress(pa.ArrowInvalid):
-            if not pa.types.is_floating(column.type):
+            if _is_exact(column):
                 return Times(*_exact_ticks(column, values), column)
     return Times(values, 1, column)
+
+
+def _is_exact(column: pa.Array) -> bool:
+    if is_text(column):  # Arrow's cast to decimals crashes on a huge exponent.
+        return pc.all(pc.match_substring_regex(column, r"^-?[\d.]{1,30}$")).as_py()
+    return not pa.types.is_floating(column.type)
 
 
 def _exact_ticks(column: pa.Array, values: np.ndarray) -> tuple[np.ndarray, int]:
@@ -86,7 +92,8 @@ def _refuse_rounded(table: Table, name: str, values: np.ndarray) -> None:
     table.refuse(name, repeated & coarse, "has lost digits. Save the times again, in full")
 
 
-def _refuse_packed_dates(table: Table, name: str, cells: pa.Array) -> None:
+def _refuse_packed_dates(table: Table, name: str, column: pa.Array) -> None:
+    cells = column.cast(pa.large_string())
     if pc.all(pc.match_substring_regex(cells, _PACKED_DATE)).as_py():
         form = "%Y%m%d%H%M%S"[: len(cells[0].as_py()) - 2]
         raise table.error(
