@@ -2,6 +2,7 @@
 
 from torchipf import systems
 from torchipf.filters import (
+    BootstrapParticleFilter,
     EKFBank,
     Filter,
     FilterResult,
@@ -12,6 +13,7 @@ from torchipf.filters import (
 from torchipf.model import DiagonalNoise, FullNoise, Gaussian, Simulation, StateSpaceModel, simulate
 
 __all__ = [
+    "BootstrapParticleFilter",
     "DiagonalNoise",
     "EKFBank",
     "Filter",

@@ -1,0 +1,5 @@
+"""Scoring filters. Importing this needs torch alone."""
+
+from torchipf.evaluation.metrics import coverage, crps, ess, nees, nis, rmse, spread
+
+__all__ = ["coverage", "crps", "ess", "nees", "nis", "rmse", "spread"]

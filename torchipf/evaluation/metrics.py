@@ -1,0 +1,151 @@
+"""Scores of a filter's result: how close it is, and whether its stated uncertainty is honest.
+
+Every score is an average over (batch, time, component). They share three keywords:
+
+- `lengths` (batch,) leaves out the padding. NaN in `truth` leaves out that one component.
+- `angles` lists the components whose errors wrap at ±π, such as `model.state_angles`.
+- `dim` names the dimensions to average over: by default all, and (0, 2) for a curve over time.
+
+An estimate that is NaN makes its score NaN, as does an average over nothing.
+"""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+
+import torch
+from torch import Tensor
+
+from torchipf.filters.results import FilterResult
+from torchipf.linalg.factors import marginal_root, solve_root
+from torchipf.model.angles import Angles
+
+Lengths = Tensor | Sequence[int] | None
+Dims = int | tuple[int, ...] | None
+
+
+def rmse(
+    result: FilterResult,
+    truth: Tensor,
+    *,
+    lengths: Lengths = None,
+    angles: Sequence[int] = (),
+    dim: Dims = None,
+) -> Tensor:
+    """The root of the mean squared error of `result.mean` against `truth` (batch, time, n)."""
+    error, known = _error(result, truth, lengths, angles)
+    return _average(error.square(), known, dim).sqrt()
+
+
+def spread(result: FilterResult, *, lengths: Lengths = None, dim: Dims = None) -> Tensor:
+    """The root of the mean variance: the RMSE that the filter expects of itself."""
+    return _average(result.variance, _active(result.variance, lengths), dim).sqrt()
+
+
+def coverage(
+    result: FilterResult,
+    truth: Tensor,
+    level: float = 0.9,
+    *,
+    lengths: Lengths = None,
+    angles: Sequence[int] = (),
+    dim: Dims = None,
+) -> Tensor:
+    """The share of true values inside the central `level` interval of N(mean, variance)."""
+    if not 0 < level < 1:
+        raise ValueError(f"level is {level}, but must lie between 0 and 1")
+    error, known = _error(result, truth, lengths, angles)
+    margin = NormalDist().inv_cdf((1 + level) / 2) * result.variance.sqrt() - error.abs()
+    return _average(torch.where(margin.isnan(), margin, margin >= 0), known, dim)
+
+
+def nees(
+    result: FilterResult,
+    truth: Tensor,
+    *,
+    lengths: Lengths = None,
+    angles: Sequence[int] = (),
+    dim: Dims = None,
+) -> Tensor:
+    """The normalised estimation error squared eᵀP⁻¹e for each component: 1 if P is honest.
+
+    P is `result.covariance`, or its diagonal where the filter was not asked for it.
+    """
+    error, known = _error(result, truth, lengths, angles)
+    if result.covariance is None:
+        return _average(error.square() / torch.where(known, result.variance, 1), known, dim)
+    root = marginal_root(result.covariance.to(error.dtype), known)
+    white = solve_root(root, error.unsqueeze(-1), transposed=True).squeeze(-1)
+    return _average(white.square(), known, dim)
+
+
+def nis(result: FilterResult, y: Tensor, *, lengths: Lengths = None, dim: Dims = None) -> Tensor:
+    """The normalised innovation squared for each observed component: 1 if the model fits.
+
+    It needs no truth, only the observations y (batch, time, m) that were filtered.
+    """
+    _check_shape("y", y, result.predicted_observation)
+    observed = ~y.isnan() & _active(y, lengths)
+    share = result.nis.unsqueeze(-1) / observed.sum(-1, keepdim=True).clamp_min(1)
+    return _average(share, observed, dim)
+
+
+def crps(
+    result: FilterResult,
+    truth: Tensor,
+    *,
+    lengths: Lengths = None,
+    angles: Sequence[int] = (),
+    dim: Dims = None,
+) -> Tensor:
+    """The continuous ranked probability score of N(mean, variance), in the units of the state.
+
+    It is σ(z erf(z/√2) + 2φ(z) − 1/√π) with z = e/σ, and the absolute error where σ = 0.
+    """
+    error, known = _error(result, truth, lengths, angles)
+    certain = result.variance == 0
+    sigma = torch.where(certain | ~known, 1, result.variance).sqrt()
+    z = error / (sigma * math.sqrt(2))
+    score = error * z.erf() + sigma * (math.sqrt(2) * (-z * z).exp() - 1) / math.sqrt(math.pi)
+    return _average(torch.where(certain, error.abs(), score), known, dim)
+
+
+def ess(result: FilterResult, *, lengths: Lengths = None, dim: Dims = None) -> Tensor:
+    """The mean effective sample size of a particle filter."""
+    if result.ess is None:
+        raise ValueError("result has no ess: only a filter with weighted particles gives one")
+    sizes = result.ess.unsqueeze(-1)
+    return _average(sizes, _active(sizes, lengths), dim)
+
+
+def _error(
+    result: FilterResult, truth: Tensor, lengths: Lengths, angles: Sequence[int]
+) -> tuple[Tensor, Tensor]:
+    """The error, 0 where the truth is unknown, and the mask of where it is known."""
+    _check_shape("truth", truth, result.mean)
+    wrapping = Angles("angles", angles)
+    wrapping.check(truth.shape[-1])
+    known = ~truth.isnan() & _active(truth, lengths)
+    return wrapping.wrap(torch.where(known, result.mean - truth, 0)), known
+
+
+def _active(like: Tensor, lengths: Lengths) -> Tensor:
+    """Which entries of (batch, time, k) are not padding."""
+    if lengths is None:
+        return torch.ones_like(like, dtype=torch.bool)
+    lengths = torch.as_tensor(lengths, device=like.device)
+    if lengths.shape != like.shape[:1]:
+        raise ValueError(f"lengths has shape {tuple(lengths.shape)}, but expected ({len(like)},)")
+    steps = torch.arange(like.shape[1], device=like.device)
+    return (steps < lengths.unsqueeze(-1)).unsqueeze(-1).expand_as(like)
+
+
+def _average(values: Tensor, used: Tensor, dim: Dims) -> Tensor:
+    return torch.where(used, values, 0).sum(dim) / used.sum(dim)
+
+
+def _check_shape(name: str, given: Tensor, estimate: Tensor) -> None:
+    if given.shape != estimate.shape:
+        raise ValueError(
+            f"{name} has shape {tuple(given.shape)}, but its estimate has {tuple(estimate.shape)}"
+        )
