@@ -1,0 +1,15 @@
+# A file and its columns. docs/files.md describes each setting.
+path: null
+observations: null   # the columns of y, as [range,bearing]
+inputs: null         # each input's columns, as {u:[left,right]}
+states: null         # columns of true states
+state_indices: null  # the component of the state that each of those is; by default 0, 1, ...
+time: null           # a column of times, which gives the input dt
+sequence: null       # a column of ids
+first_dt: null
+time_unit: 1.0
+date_format: null
+encoding: null
+separator: null
+decimal: null
+empty_rows: null

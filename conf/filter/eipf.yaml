@@ -1,0 +1,11 @@
+# The implicit particle filter over a bank of EKFs.
+defaults:
+  - ekf@bank
+  - _self_
+
+_target_: torchipf.ImplicitParticleFilter
+num_particles: 10
+alpha: null
+variant: conserving
+resampling: systematic
+resample_gradient: stop_gradient

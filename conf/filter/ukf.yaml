@@ -1,0 +1,2 @@
+_target_: torchipf.UKFBank
+huber: null  # the standard deviations past which an observation is an outlier

@@ -1,0 +1,62 @@
+# Learn a model through a filter.
+#
+#   torchipf train
+#   torchipf train experiment=labyrinth data.path=labyrinth_uwb.csv
+#   torchipf train system=model.py data.path=log.csv data.observations=[range] filter=ukf
+#
+# By default it learns the forcing and both noise variances of Lorenz'96 from observations alone.
+
+defaults:
+  - run
+  - system: lorenz96_guess  # the model to learn, or FILE.py[:FUNCTION]
+  - system@truth: lorenz96  # the model that simulates the data, unless data.path is given
+  - filter: uipf
+  - data: file
+  - objective: likelihood
+  - _self_
+  - experiment: null
+
+simulation:
+  sequences: 64
+  steps: 200
+  spin_up: 0       # rows that are simulated first, and dropped
+  inputs: null     # as {dt: 0.1, u: normal}
+  seed: 0
+
+split:
+  validation: 0.125  # a share or a count; or another record, as {path: other.csv}
+  test: 0.125
+  by: null           # sequence or time; by default sequence, if there are three or more
+
+batches:
+  size: 8
+  window: 10       # rows between optimiser steps; null for whole sequences
+  burn_in: 0       # rows after the prior that are not scored
+  segment: null    # cut training sequences into stretches of this many rows,
+  stride: null     # whose starts lie this far apart
+  per_epoch: null  # windows between validations and checkpoints; by default one pass
+
+freeze: []  # parts or parameters that keep their values, as [dynamics,*.bias]
+
+optimizer:
+  _target_: torch.optim.Adam
+  lr: 0.1
+
+schedule:
+  warmup: 0    # steps over which the learning rate rises
+  floor: 0.05  # a cosine takes it down to this share; 1 keeps it constant
+
+trainer:  # any argument of Lightning's Trainer; add one with +trainer.NAME=VALUE
+  max_epochs: 3
+  accelerator: auto
+  devices: 1
+  gradient_clip_val: 1.0
+  log_every_n_steps: 5
+  enable_progress_bar: true
+
+patience: null   # stop after this many validations without a lower loss
+max_skipped: 10  # stop after this many non-finite steps in a row
+resume: null     # a last.ckpt to go on from
+test: true       # score the test split before and after
+dtype: float32
+seed: 0          # of the initial weights, the shuffling and the filter's draws

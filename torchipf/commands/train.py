@@ -1,0 +1,222 @@
+"""`torchipf train`: learn a model through a filter, and report on held-out data."""
+
+import json
+import logging
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import Callback, EarlyStopping
+from lightning.pytorch.loggers import TensorBoardLogger
+from omegaconf import DictConfig
+
+from torchipf.commands.shared import float_type, plain, run_folder, table
+from torchipf.files import FileError, atomic_output
+from torchipf.model import StateSpaceModel
+from torchipf.model.tensors import check_count
+from torchipf.training import callbacks, checkpoints
+from torchipf.training.building import build, build_filter, build_system
+from torchipf.training.data import FileData, SequenceData, SimulatedData
+from torchipf.training.module import FilterModule
+from torchipf.training.objective import Objective
+from torchipf.training.parameters import freeze, learned_values
+
+_RESULTS_VERSION = 1
+# What a resumed run may change. Anything else would no longer be the same run.
+_ADJUSTABLE = ("resume", "trainer", "patience", "max_skipped", "test")
+_NOISE = (
+    r".*does not have many workers",
+    r".*LeafSpec",
+    r".*smaller than the logging interval",
+    r".*It is recommended to use `self.log",
+    r"Total length of `list` across ranks is zero",
+    r"Using `DistributedSampler` with the dataloaders",
+    r"GPU available but not used",
+)
+
+Columns = dict[str, dict[str, float]]
+
+
+def run(cfg: DictConfig) -> float | None:
+    """Train, and return the best validation loss, which a sweeper may minimise."""
+    config, folder = plain(cfg), run_folder()
+    check_count("seed", config["seed"], least=0)
+    if config["resume"] is not None:
+        _check_resumable(config)
+    dtype = float_type(config["dtype"])
+    truth = None
+    if config["data"]["path"] is None:
+        torch.manual_seed(config["simulation"]["seed"])
+        truth = build_system(config["truth"]).to(dtype)
+    torch.manual_seed(config["seed"])
+    model = build_system(config["system"]).to(dtype)
+    freeze(model, config["freeze"])
+    data, module = _data(config, model, truth, dtype), _module(config, model)
+
+    sequences = data.train.sequences
+    figure = callbacks.TrajectoryFigure(sequences.state_names, sequences.observation_names)
+    saver = callbacks.BestAndLast(folder)
+    parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
+    parameters["start"] = learned_values(model)
+    scores: Columns = {}
+    with _quiet():
+        trainer = _trainer(config, folder, data, [figure, saver])
+        testing = config["test"] and data.test is not None
+        if testing and truth is not None:
+            scores["true model"] = _test(config, _module(config, truth), data)
+        if testing:
+            scores["before"] = _test(config, module, data)
+        resume = config["resume"] and Path(config["resume"]).expanduser()
+        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+        if not trainer.is_global_zero:
+            return None
+        if testing:
+            scores["after"] = _test(config, module, data, figure)
+    parameters["learned"] = learned_values(model)
+
+    best = saver.state_dict()["loss"]
+    results = {"parameters": parameters, "test": scores, "validation_loss": best}
+    _report(folder, results | {"skipped_steps": module.skipped_steps}, figure)
+    return best
+
+
+def _data(
+    config: dict[str, Any], model: StateSpaceModel, truth: StateSpaceModel | None, dtype: Any
+) -> SequenceData:
+    options = {**config["split"], **config["batches"], "seed": config["seed"], "dtype": dtype}
+    if truth is None:
+        columns = dict(config["data"])
+        return FileData(model, columns.pop("path"), columns, **options)
+    data = SimulatedData(truth, build(config["simulation"]), **options)
+    if truth.state_size != model.state_size:
+        raise ValueError(
+            f"the system has {model.state_size} states, but the data are simulated from a truth "
+            f"with {truth.state_size}. Give data.path=FILE, or choose the truth: system@truth=NAME"
+        )
+    return data
+
+
+def _module(config: dict[str, Any], model: StateSpaceModel) -> FilterModule:
+    return FilterModule(
+        build_filter(config["filter"], model),
+        Objective(**config["objective"]),
+        build({**config["optimizer"], "_partial_": True}),
+        **config["schedule"],
+        max_skipped=config["max_skipped"],
+        seed=config["seed"],
+        config=config,
+    )
+
+
+def _trainer(
+    config: dict[str, Any], folder: Path, data: SequenceData, own: list[Callback]
+) -> Trainer:
+    options = build(config["trainer"])
+    if options["enable_progress_bar"]:
+        own.append(callbacks.Progress())
+    if config["patience"] is not None:
+        check_count("patience", config["patience"])
+        if data.validation is None:
+            raise ValueError("patience needs validation data, but split.validation holds out none")
+        own.append(
+            EarlyStopping(callbacks.MONITOR, patience=config["patience"], check_finite=False)
+        )
+    defaults = {
+        "logger": TensorBoardLogger(folder, name="", version="tensorboard"),
+        "plugins": [callbacks.AtomicCheckpointIO()],
+        "default_root_dir": folder,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "use_distributed_sampler": False,
+    }
+    return Trainer(callbacks=own + options.pop("callbacks", []), **defaults | options)
+
+
+def _test(
+    config: dict[str, Any], module: FilterModule, data: SequenceData, *own: Callback
+) -> dict[str, float]:
+    """Score the test split on one device."""
+    trainer = Trainer(
+        accelerator=config["trainer"]["accelerator"],
+        devices=1,
+        callbacks=list(own),
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+    (scores,) = trainer.test(module, data.test_dataloader(), verbose=False)
+    return {name.removeprefix("test/"): value for name, value in scores.items()}
+
+
+def _check_resumable(config: dict[str, Any]) -> None:
+    checkpoint = checkpoints.read_checkpoint(config["resume"])
+    if "optimizer_states" not in checkpoint:
+        raise FileError(f"{config['resume']} holds weights only. Resume from last.ckpt")
+    then, now = (dict(_leaves(c)) for c in (checkpoint[checkpoints.KEY]["config"], config))
+    changed = [
+        f"{key} was {then.get(key)!r} and is {now.get(key)!r}"
+        for key in then | now
+        if then.get(key) != now.get(key) and key.split(".")[0] not in _ADJUSTABLE
+        if key != "data.path"
+    ]
+    if changed:
+        raise FileError(
+            f"cannot resume {config['resume']}: {'; '.join(changed[:3])}. "
+            "Repeat the settings of the run that saved it"
+        )
+
+
+def _leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def _report(folder: Path, results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None:
+    for title, columns in (("parameter", results["parameters"]), ("held out", results["test"])):
+        names = {name: None for column in columns.values() for name in column if name != "loss"}
+        if names:
+            rows = [[name, *(column.get(name) for column in columns.values())] for name in names]
+            print(f"\n{table([[title, *columns], *rows])}")
+    if results["skipped_steps"]:
+        print(f"\nSkipped {results['skipped_steps']} steps whose loss or gradient was not finite.")
+    with atomic_output(folder / "results.json") as path:
+        stamped = {"version": _RESULTS_VERSION, **results}
+        path.write_text(json.dumps(_finite(stamped), indent=2) + "\n", encoding="utf-8")
+    print(f"\nCheckpoint  {folder / 'best.ckpt'}")
+    if picture := figure.figure():
+        with atomic_output(folder / "trajectory.png") as path:
+            picture.savefig(path, dpi=130)
+        print(f"Plot        {folder / 'trajectory.png'}")
+    print(f"Curves      tensorboard --logdir {folder}")
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    return value if math.isfinite(value) else None
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hide Lightning's tips, and its advice on loaders that these runs do not have."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _NOISE:
+            warnings.filterwarnings("ignore", message)
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

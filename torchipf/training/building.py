@@ -1,0 +1,122 @@
+"""Objects from plain configs, in which `_target_` names what to call.
+
+This is Hydra's convention without its `instantiate`, which would evaluate interpolations in a
+stored config, and cannot reach a file that is not installed.
+"""
+
+import importlib
+import importlib.util
+import pkgutil
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from torchipf.filters import Filter
+from torchipf.model import StateSpaceModel
+
+Config = Mapping[str, Any]
+
+_REGISTERED_MODULES = ("torchipf", "torchipf.systems", "torchipf.nn")
+_DEFAULT_FUNCTION = "model"
+
+
+def build(config: Any, *arguments: Any) -> Any:
+    """Call each `_target_`, innermost first, with the keys beside it and the list `_args_`.
+
+    With `_partial_: true` the call is left to the receiver. `arguments` go to the outermost.
+    """
+    if isinstance(config, list):
+        return [build(item) for item in config]
+    if not isinstance(config, Mapping):
+        return config
+    keywords = {key: build(value) for key, value in config.items() if key != "_target_"}
+    if "_target_" not in config:
+        return keywords
+    target = locate(config["_target_"])
+    arguments = (*arguments, *keywords.pop("_args_", ()))
+    if keywords.pop("_partial_", False):
+        return partial(target, *arguments, **keywords)
+    return target(*arguments, **keywords)
+
+
+def build_system(config: Config) -> StateSpaceModel:
+    """The model that a config of the group `system` describes."""
+    model = build(config)
+    if not isinstance(model, StateSpaceModel):
+        raise TypeError(
+            f"the system {config.get('_target_')} gave a {type(model).__name__}, "
+            "but must give a torchipf.StateSpaceModel"
+        )
+    return model
+
+
+def build_filter(config: Config, model: StateSpaceModel) -> Filter:
+    """The filter that a config of the group `filter` describes. Its `bank` gets the model."""
+    options = dict(config)
+    bank = options.pop("bank", None)
+    return build(options, model if bank is None else build(bank, model))
+
+
+def locate(target: Any) -> Callable[..., Any]:
+    """What `package.module.name`, `folder/file.py:name` or `file.py` (its `model`) refers to."""
+    target = str(target)
+    file, _, name = (f"{target}:" if target.endswith(".py") else target).rpartition(":")
+    if file.endswith(".py"):
+        module, name = _import_file(file), name or _DEFAULT_FUNCTION
+        if not callable(getattr(module, name, None)):
+            raise ValueError(f"{file} defines no {name!r}. Name a function or class: {file}:NAME")
+        found = getattr(module, name)
+        return (lambda: found) if isinstance(found, StateSpaceModel) else found
+    try:
+        return pkgutil.resolve_name(target)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"cannot find the _target_ {target!r}: {error}. "
+            "Code that is not installed is named by its file, as my_model.py:Name"
+        ) from None
+
+
+def _import_file(name: str) -> ModuleType:
+    path = Path(name).expanduser().resolve()
+    if not path.is_file():
+        raise ValueError(f"cannot import {name}: there is no such file")
+    return _execute(path, path.read_bytes())
+
+
+@cache
+def _execute(path: Path, source: bytes) -> ModuleType:
+    """Run a file once for each content, as Python would a script: its neighbours are importable."""
+    module = ModuleType(f"_torchipf_user_{path.stem}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module
+    if str(path.parent) not in sys.path:
+        sys.path.append(str(path.parent))
+    exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+def targets(config: Any) -> Iterator[Any]:
+    """Every `_target_` in a config, at any depth."""
+    if isinstance(config, Mapping):
+        if "_target_" in config:
+            yield config["_target_"]
+        config = list(config.values())
+    if isinstance(config, list):
+        for item in config:
+            yield from targets(item)
+
+
+def registered_targets() -> set[str]:
+    """The names that a checkpoint may call without being trusted: the package's own exports."""
+    modules = [
+        importlib.import_module(m) for m in _REGISTERED_MODULES if importlib.util.find_spec(m)
+    ]
+    return {
+        f"{module.__name__}.{name}"
+        for module in modules
+        for name in module.__all__
+        if callable(getattr(module, name))
+    }

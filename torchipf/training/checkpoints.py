@@ -1,0 +1,72 @@
+"""Reading checkpoints: tensors and plain values only, and no code but the package's own."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchipf.files.errors import FileError, accessing
+from torchipf.filters import Filter
+from torchipf.training.building import build_filter, build_system, registered_targets, targets
+
+# Lightning's checkpoint holds {"version": ..., "config": ...} under this key.
+KEY = "torchipf"
+VERSION = 1
+
+
+def load_filter(path: str | Path, *, trust: bool = False) -> Filter:
+    """The trained filter in a checkpoint of `torchipf train`, on the CPU and in evaluation mode.
+
+    Args:
+        path: a `best.ckpt` or `last.ckpt`. It is read with `weights_only=True`.
+        trust: let the stored config call anything, such as a model in your own file. Otherwise
+            only what `torchipf`, `torchipf.systems` and `torchipf.nn` export is called.
+    """
+    return restore_filter(read_checkpoint(path), trust=trust)
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    with accessing(path, "read") as source, source.open("rb") as file:
+        try:
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+        except (pickle.UnpicklingError, RuntimeError, OSError, EOFError, LookupError, ValueError):
+            raise FileError(
+                f"{path} is no checkpoint, is damaged, or holds more than tensors and plain values"
+            ) from None
+    stamp = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
+    if not isinstance(stamp, dict) or not isinstance(stamp.get("version"), int):
+        raise FileError(f"{path} is no checkpoint of torchipf")
+    if stamp["version"] > VERSION:
+        raise FileError(
+            f"{path} has the format version {stamp['version']}, but this torchipf reads up to "
+            f"{VERSION}. Upgrade torchipf"
+        )
+    return checkpoint
+
+
+def restore_filter(checkpoint: dict[str, Any], *, trust: bool) -> Filter:
+    config = checkpoint[KEY].get("config") or {}
+    if "system" not in config or "filter" not in config:
+        raise FileError(
+            "the checkpoint stores no system and filter to build. Build them yourself, and use "
+            "FilterModule.load_from_checkpoint(path, filter=...)"
+        )
+    allowed = registered_targets()
+    named = map(str, targets([config["system"], config["filter"]]))
+    if not trust and (foreign := sorted(set(named) - allowed)):
+        raise FileError(
+            f"the checkpoint would run {', '.join(foreign)}, which is not part of torchipf. "
+            "If you trust it, pass trust=true"
+        )
+    # Building draws initial weights, which must not disturb the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        filter = build_filter(config["filter"], build_system(config["system"]))
+    weights = {key.removeprefix("filter."): v for key, v in checkpoint["state_dict"].items()}
+    if any(value.dtype == torch.float64 for value in weights.values()):
+        filter.double()
+    try:
+        filter.load_state_dict(weights)
+    except RuntimeError as error:
+        raise FileError(f"the model has changed since the checkpoint was saved. {error}") from None
+    return filter.eval()

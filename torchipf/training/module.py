@@ -1,0 +1,197 @@
+"""The LightningModule: truncated backpropagation through a filter that carries its state."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+
+from torchipf import evaluation
+from torchipf.filters import Filter, FilterResult, LostSequenceWarning
+from torchipf.model.tensors import check_count, select
+from torchipf.training import checkpoints
+from torchipf.training.objective import Mean, Objective
+from torchipf.training.parameters import learned_values
+from torchipf.training.sources import seeded
+from torchipf.training.windows import Window
+
+_TRAINING, _SCORING = 2, 3
+_ROOTS = {"state_mse": "rmse", "forecast_mse": "forecast_rmse"}
+
+
+class FilterModule(LightningModule):
+    """Learns a filter's model from the windows of `SimulatedData` or `FileData`.
+
+    Args:
+        filter: any filter.
+        objective: what to minimise. Default: the negative log-likelihood.
+        optimizer: makes the optimiser from the parameters. Default: Adam at 0.05.
+        warmup: the optimiser steps over which the learning rate rises from zero.
+        floor: the share of the learning rate to which a cosine takes it. 1 keeps it constant.
+        max_skipped: stop with an error after this many non-finite steps in a row.
+        seed: of the filter's draws.
+        config: plain values to store in checkpoints. `load_filter` needs `system` and `filter`.
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        objective: Objective | None = None,
+        optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] | None = None,
+        *,
+        warmup: int = 0,
+        floor: float = 0.05,
+        max_skipped: int = 10,
+        seed: int = 0,
+        config: Mapping[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        check_count("warmup", warmup, least=0)
+        check_count("max_skipped", max_skipped)
+        if not 0 <= floor <= 1:
+            raise ValueError(f"floor is {floor}, but must be in [0, 1]")
+        self.filter, self.objective = filter, objective or Objective()
+        self._optimizer = optimizer or partial(torch.optim.Adam, lr=0.05)
+        self._warmup, self._floor, self._max_skipped = warmup, floor, max_skipped
+        self._seed, self._config = seed, dict(config or {})
+        self.skipped_steps = self._skipped_in_a_row = 0
+        self._carried: Any = None
+        self._totals: dict[str, Mean] = {}
+
+    def configure_optimizers(self) -> Any:
+        if not self._learned:
+            raise ValueError(
+                "the model has nothing to learn: it has no nn.Parameter or learnable noise, "
+                "or all are frozen"
+            )
+        optimizer = self._optimizer(self._learned)
+        steps = self.trainer.estimated_stepping_batches
+
+        def share(step: int) -> float:
+            cosine = (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
+            return min((step + 1) / (self._warmup + 1), self._floor + (1 - self._floor) * cosine)
+
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    @property
+    def _learned(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def training_step(self, window: Window, index: int) -> Tensor:
+        # Each step has a generator of its own, so that a resumed run draws what this one would.
+        generator = self._generator(_TRAINING, self.global_rank, self.current_epoch, index)
+        state = self._carried if window.continues else None
+        with warnings.catch_warnings(action="ignore", category=LostSequenceWarning):
+            terms, result = self.objective._measure(self.filter, window, state, generator)
+        self._carry(result, generator)
+        loss = self.objective._loss(terms)
+        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        # This adds zero. It gives every parameter a gradient, as DDP demands, and makes all of
+        # them NaN on every rank if this rank's loss is not finite.
+        return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self._learned)
+
+    def _carry(self, result: FilterResult, generator: torch.Generator) -> None:
+        """Keep the state for the next window. A lost sequence starts again from the prior."""
+        self._carried = result.state.detach()
+        alive = (result.mean + result.variance).sum(-1)[:, -1].isfinite()
+        alive &= result.log_likelihood[:, -1].isfinite()
+        if not alive.all():
+            fresh = self.filter.initial_state(len(alive), generator=generator).detach()
+            self._carried = self._carried._map(partial(select, alive), fresh)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [p.grad for p in self._learned if p.grad is not None]
+        norm = torch.nn.utils.get_total_norm(gradients)
+        if norm.isfinite():
+            self._skipped_in_a_row = 0
+            self.log("train/gradient_norm", norm, batch_size=1)
+        else:
+            optimizer.zero_grad(set_to_none=True)  # An optimiser passes over what has no gradient.
+            self.skipped_steps += 1
+            self._skipped_in_a_row += 1
+        self.log("train/skipped_steps", float(self.skipped_steps), batch_size=1)
+        self.log("train/learning_rate", optimizer.param_groups[0]["lr"], batch_size=1)
+        if self._skipped_in_a_row >= self._max_skipped:
+            raise ValueError(
+                f"training stopped: the loss or its gradient was not finite {self._max_skipped} "
+                "times in a row. Try a lower learning rate, a shorter window or more noise"
+            )
+
+    def on_train_epoch_end(self) -> None:
+        values = learned_values(self.filter.model)
+        self.log_dict({f"parameters/{name}": value for name, value in values.items()})
+
+    def validation_step(self, window: Window, index: int) -> FilterResult:
+        generator = self._generator(_SCORING, index)
+        terms, result = self.objective._measure(self.filter, window, None, generator)
+        scored = window.scored
+        if window.states is not None:
+            truth = window.states.where(scored.unsqueeze(-1), torch.nan)
+            share = evaluation.coverage(result, truth, angles=self.filter.model.state_angles)
+            known = terms["state_mse"].size
+            terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
+        if result.ess is not None:
+            terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
+        for name, term in terms.items():
+            total, size = self._totals.get(name, (0, 0))
+            self._totals[name] = Mean(total + term.total, size + term.size)
+        return result
+
+    def test_step(self, window: Window, index: int) -> FilterResult:
+        return self.validation_step(window, index)
+
+    def predict_step(self, window: Window, index: int) -> FilterResult:
+        generator = self._generator(_SCORING, index)
+        return self.filter(window.y, window.inputs, window.lengths, generator=generator)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_totals("validation")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_totals("test")
+
+    def _log_totals(self, stage: str) -> None:
+        """Every rank scores all the held-out data with the same draws, so none need be asked."""
+        totals, self._totals = self._totals, {}
+        self.log(f"{stage}/loss", self.objective._loss(totals), prog_bar=True)
+        for name, term in totals.items():
+            if name == "likelihood" and term.size:
+                self.log(f"{stage}/log_likelihood", -term.value)
+            elif term.size:
+                value = term.value.sqrt() if name in _ROOTS else term.value
+                self.log(f"{stage}/{_ROOTS.get(name, name)}", value)
+
+    def _generator(self, *purpose: int) -> torch.Generator:
+        return seeded(self._seed, *purpose, device=self.device)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own = [] if self._carried is None else self._carried.to("cpu")._tensors()
+        carried: list[Any] = [own] * self.trainer.world_size
+        if len(carried) > 1:
+            torch.distributed.all_gather_object(carried, own)
+        checkpoint[checkpoints.KEY] = {
+            "version": checkpoints.VERSION,
+            "config": self._config,
+            "carried": carried,
+            "skipped": [self.skipped_steps, self._skipped_in_a_row],
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped_steps, self._skipped_in_a_row = checkpoint[checkpoints.KEY]["skipped"]
+        self._stored = checkpoint[checkpoints.KEY]["carried"]
+
+    def on_train_start(self) -> None:
+        stored = vars(self).pop("_stored", None)
+        if stored and len(stored) != self.trainer.world_size:
+            raise ValueError(
+                f"the checkpoint was saved on {len(stored)} devices, and resumes on as many only"
+            )
+        if stored and (tensors := stored[self.global_rank]):
+            with torch.no_grad():
+                form = self.filter.initial_state(len(tensors[0]), generator=self._generator())
+            self._carried = form._map(lambda _: tensors.pop(0).to(self.device))

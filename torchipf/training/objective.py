@@ -1,0 +1,132 @@
+"""What training minimises: a weighted sum of terms, each an average over what is known."""
+
+import math
+from dataclasses import asdict, dataclass, fields
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchipf.filters import Filter, FilterResult
+from torchipf.model.angles import Angles
+from torchipf.model.arguments import row
+from torchipf.model.tensors import check_count
+from torchipf.training.windows import Window
+
+
+class Mean(NamedTuple):
+    """An average that can be pooled with others of different sizes."""
+
+    total: Tensor
+    size: Tensor
+
+    @property
+    def value(self) -> Tensor:
+        return self.total / self.size.clamp_min(1)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The weights of the loss's terms. A likelihood is in nats for each known component.
+
+    Args:
+        likelihood: −log p(yₜ | earlier rows), which needs observations alone.
+        state_mse: the squared error of the mean against the true states, where they are known.
+        state_nll: −log N(true state; mean, variance), where it is known.
+        forecast_mse: the squared error of forecasts of y.
+        forecast_nll: −log N(y; forecast, its variance).
+        context: the scored rows of a window that are filtered before the first forecast.
+        horizon: the rows of one forecast. The next starts from the filter's state at its end.
+            None runs free to the end of the window.
+    """
+
+    likelihood: float = 1.0
+    state_mse: float = 0.0
+    state_nll: float = 0.0
+    forecast_mse: float = 0.0
+    forecast_nll: float = 0.0
+    context: int = 0
+    horizon: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("context", self.context, least=0)
+        if self.horizon is not None:
+            check_count("horizon", self.horizon)
+        weights = self._weights.values()
+        if not weights or not all(isinstance(w, int | float) and 0 < w < math.inf for w in weights):
+            raise ValueError(
+                f"the objective has the weights {self._weights}, but needs one above 0, none below"
+            )
+
+    @property
+    def _weights(self) -> dict[str, float]:
+        return {k: v for k, v in asdict(self).items() if v and k not in ("context", "horizon")}
+
+    def _loss(self, terms: dict[str, Mean]) -> Tensor:
+        return torch.stack([w * terms[name].value for name, w in self._weights.items()]).sum()
+
+    def _measure(
+        self, filter: Filter, window: Window, state: Any, generator: torch.Generator
+    ) -> tuple[dict[str, Mean], FilterResult]:
+        """Filter a window from `state`, or from the prior: every term it allows, and the result."""
+        if window.states is None and (self.state_mse or self.state_nll):
+            raise ValueError("the objective needs true states: name their columns in data.states")
+        model, scored = filter.model, window.scored
+        result, forecast = self._run(filter, window, state, generator)
+        observed = ~window.y.isnan() & scored.unsqueeze(-1)
+        terms = {"likelihood": Mean(-result.log_likelihood[scored].sum(), observed.sum())}
+        if window.states is not None:
+            terms["state_mse"], terms["state_nll"] = _errors(
+                result.mean, result.variance, window.states, scored, model._x_angles
+            )
+        if forecast is not None:
+            ahead = slice(window.y.shape[1] - forecast.mean.shape[1], None)
+            terms["forecast_mse"], terms["forecast_nll"] = _errors(
+                *(forecast.predicted_observation, forecast.predicted_observation_variance),
+                *(window.y[:, ahead], scored[:, ahead], model._y_angles),
+            )
+        elif self._forecasts:
+            terms["forecast_mse"] = terms["forecast_nll"] = Mean(*window.y.new_zeros(2))
+        return terms, result
+
+    @property
+    def _forecasts(self) -> bool:
+        return bool(self.forecast_mse or self.forecast_nll or self.context or self.horizon)
+
+    def _run(
+        self, filter: Filter, window: Window, state: Any, generator: torch.Generator
+    ) -> tuple[FilterResult, FilterResult | None]:
+        """The filter's result, and the forecasts of the window's last rows, end to end."""
+        steps = window.y.shape[1]
+        origins = range(window.skip + self.context, steps, self.horizon or steps)
+        origins = origins if self._forecasts else range(0)
+        results, forecasts = [], []
+        for start, stop in pairwise(sorted({0, *origins, steps})):
+            y, inputs = window.y[:, start:stop], row(window.inputs, slice(start, stop))
+            lengths = (window.lengths - start).clamp(0, stop - start)
+            # Masking costs time at every step, so it is left out where nothing is padded.
+            rest = (inputs, None if (lengths == stop - start).all() else lengths, None, state)
+            if start in origins:
+                forecasts.append(filter(torch.full_like(y, torch.nan), *rest, generator))
+            results.append(filter(y, *rest, generator))
+            state = results[-1].state
+        return _joined(results), _joined(forecasts) if forecasts else None
+
+
+def _joined(results: list[FilterResult]) -> FilterResult:
+    joined = {"state": results[-1].state}
+    for name in (field.name for field in fields(FilterResult) if field.name != "state"):
+        pieces = [getattr(result, name) for result in results]
+        joined[name] = None if pieces[0] is None else torch.cat(pieces, 1)
+    return FilterResult(**joined)
+
+
+def _errors(
+    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, angles: Angles
+) -> tuple[Mean, Mean]:
+    """The squared error and the Gaussian negative log density, over the known entries."""
+    known = ~truth.isnan() & rows.unsqueeze(-1)
+    square, variance = angles.wrap(mean - truth)[known].square(), variance[known]
+    density = (square / variance + (math.tau * variance).log()) / 2
+    return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())

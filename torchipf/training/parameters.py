@@ -1,0 +1,71 @@
+"""A model's parameters by name: freezing them, and showing them in their own units."""
+
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
+
+import torch
+from torch import Tensor, nn
+
+from torchipf.model.noise import ConstantNoise, DiagonalNoise
+
+_LARGEST_SHOWN = 32
+
+
+def freeze(model: nn.Module, patterns: Iterable[str]) -> None:
+    """Stop learning the parts or parameters that match, as `dynamics` or `*.bias`."""
+    named = dict(model.named_parameters(remove_duplicate=False))
+    for pattern in [patterns] if isinstance(patterns, str) else patterns:
+        matches = [n for n in named if fnmatchcase(n, pattern) or fnmatchcase(n, f"{pattern}.*")]
+        if not matches:
+            raise ValueError(
+                f"freeze has {pattern!r}, which matches none of the model's parameters: "
+                f"{', '.join(named)}"
+            )
+        for name in matches:
+            named[name].requires_grad_(False)
+
+
+@torch.no_grad()
+def learned_values(model: nn.Module, like: nn.Module | None = None) -> dict[str, float]:
+    """The small parameters that `model` learns: noise as variances, and `log_x` as x.
+
+    With `like`, the values that `model` has for what `like` learns, as far as it has them.
+    """
+    values = {}
+    for name, shape in _shown(like or model).items():
+        value = _find(model, name)
+        if value is not None and shape == () and (value == value.flatten()[0]).all():
+            values[name] = float(value.flatten()[0])
+        elif value is not None and value.shape == shape:
+            values |= {f"{name}.{i}": entry for i, entry in enumerate(value.flatten().tolist())}
+    return values
+
+
+def _shown(model: nn.Module) -> dict[str, tuple[int, ...]]:
+    """The name and shape of each value worth showing. A network's weights are not."""
+    shapes = {}
+    for path, module in model.named_modules():
+        own = {n: p for n, p in module.named_parameters(recurse=False) if p.requires_grad}
+        if own and isinstance(module, ConstantNoise):
+            variance = module.variance
+            tied = isinstance(module, DiagonalNoise) and module.log_variance.numel() == 1
+            own = {"variance": variance[0] if tied and variance.unique().numel() == 1 else variance}
+        elif type(module).__module__.startswith("torch.nn."):
+            continue
+        for name, value in own.items():
+            if value.numel() <= _LARGEST_SHOWN:
+                key = f"{path}.{name.removeprefix('log_')}".lstrip(".")
+                shapes[key] = tuple(value.shape) if value.numel() > 1 else ()
+    return shapes
+
+
+def _find(model: nn.Module, name: str) -> Tensor | None:
+    path, _, attribute = name.rpartition(".")
+    try:
+        owner = model.get_submodule(path)
+    except AttributeError:
+        return None
+    if isinstance(value := getattr(owner, attribute, None), Tensor | float):
+        return torch.as_tensor(value)
+    logarithm = getattr(owner, f"log_{attribute}", None)
+    return logarithm.exp() if isinstance(logarithm, Tensor) else None

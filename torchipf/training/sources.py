@@ -1,0 +1,114 @@
+"""Sequences for a model, from a file or from a simulation, and the seeds of both."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchipf.files import Batch, FileError, Sequences, read_sequences
+from torchipf.files.errors import check_size
+from torchipf.model import StateSpaceModel, simulate
+from torchipf.model.tensors import check_count
+
+
+def seeded(seed: int, *purpose: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """A generator whose stream is independent of that of any other seed or purpose."""
+    check_count("seed", seed, least=0)
+    state = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)
+    return torch.Generator(device).manual_seed(int(state[0]))
+
+
+def read_for(
+    model: StateSpaceModel,
+    path: str | Path,
+    *,
+    state_indices: Sequence[int] | None = None,
+    **options: Any,
+) -> Sequences:
+    """`read_sequences`, with true states widened to (rows, n), and no `dt` that is not wanted."""
+    data = read_sequences(path, **options)
+    if not model._takes("dt") and "dt" not in (options.get("inputs") or {}):
+        data.inputs.pop("dt", None)
+    if data.states is None:
+        return data
+    size, count = model.state_size, data.states.shape[1]
+    indices = list(range(count) if state_indices is None else state_indices)
+    if len(set(indices) & set(range(size))) != count or len(indices) != count:
+        raise FileError(
+            f"the true states {data.state_names} are taken as the components {indices}, but each "
+            f"needs one of its own among the model's {size}. See data.state_indices"
+        )
+    states = data.states.new_full((len(data.states), size), torch.nan)
+    states[:, indices] = data.states
+    names = dict(zip(indices, data.state_names, strict=True))
+    return replace(data, states=states, state_names=[names.get(i, str(i)) for i in range(size)])
+
+
+@torch.no_grad()
+def simulated(
+    model: StateSpaceModel,
+    sequences: int,
+    steps: int,
+    *,
+    spin_up: int = 0,
+    inputs: Mapping[str, Any] | None = None,
+    seed: int = 0,
+) -> Batch:
+    """Draw sequences from a model, after `spin_up` rows that are dropped.
+
+    An input is a number or a list of numbers that holds in every row, "normal" for standard
+    normal draws, or a function `(sequences, steps, generator) -> (sequences, steps, k)`.
+    An input `t` that is not given is the row's number, counted from 1.
+    """
+    check_count("sequences", sequences)
+    check_count("steps", steps)
+    check_count("spin_up", spin_up, least=0)
+    rows = spin_up + steps
+    subject = f"a simulation of {sequences:,} sequences of {rows:,} steps"
+    check_size(subject, sequences * rows * model.state_size, "values")
+    generator = seeded(seed)
+    given = {
+        name: _input(name, value, sequences, rows, generator).to(model.prior_mean.dtype)
+        for name, value in (inputs or {}).items()
+    }
+    if "t" not in given and any("t" in part.named for part in model._parts):
+        given["t"] = torch.arange(1, rows + 1).to(model.prior_mean)[:, None].repeat(sequences, 1, 1)
+    states, y = simulate(model, rows, sequences, inputs=given, generator=generator)
+    kept = {name: values[:, spin_up:] for name, values in given.items()}
+    return Batch(y[:, spin_up:], kept, torch.full((sequences,), steps), states[:, spin_up:])
+
+
+def _input(name: str, value: Any, sequences: int, steps: int, generator: torch.Generator) -> Tensor:
+    if callable(value):
+        return value(sequences, steps, generator)
+    if value == "normal":
+        return torch.randn(sequences, steps, 1, generator=generator)
+    try:
+        return torch.tensor(value, dtype=torch.float64).flatten().repeat(sequences, steps, 1)
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(
+            f"the input {name} is {value!r}, but must be a number, a list, normal or a function"
+        ) from None
+
+
+def as_sequences(batch: Batch) -> Sequences:
+    """A batch without padding, in the form in which a file's sequences come."""
+    assert batch.states is not None
+    y, states = batch.y.flatten(0, 1), batch.states.flatten(0, 1)
+    return Sequences(
+        y=y,
+        inputs={name: values.flatten(0, 1) for name, values in batch.inputs.items()},
+        states=states,
+        lengths=batch.lengths,
+        time=None,
+        ids=[str(index) for index in range(len(batch.y))],
+        observation_names=[f"y_{index}" for index in range(y.shape[1])],
+        state_names=[f"x_{index}" for index in range(states.shape[1])],
+        labels={},
+        file_rows=torch.arange(len(y)),
+        path=Path(),
+    )

@@ -1,0 +1,132 @@
+"""Parts of a data set, and the windows in which a filter meets them."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchipf.files import Sequences
+from torchipf.training.sources import seeded
+
+_SHUFFLING = 1
+
+
+class Window(NamedTuple):
+    """Consecutive rows of a batch of sequences. Its first four fields are those of `Batch`."""
+
+    y: Tensor
+    inputs: dict[str, Tensor]
+    lengths: Tensor
+    states: Tensor | None
+    continues: bool
+    """Whether the filter goes on from the window before, and not from the prior."""
+    skip: int
+    """The leading rows that are filtered but not scored."""
+
+    @property
+    def scored(self) -> Tensor:
+        """(batch, time): the rows that count."""
+        steps = torch.arange(self.y.shape[1], device=self.y.device)
+        return (steps >= self.skip) & (steps < self.lengths.unsqueeze(-1))
+
+
+@dataclass(frozen=True)
+class Split:
+    """Sequences that are filtered from their first row, and scored after `skip` rows."""
+
+    sequences: Sequences
+    skip: int = 0
+
+    def __len__(self) -> int:
+        return len(self.sequences)
+
+    def window(self, indices: Tensor, start: int, rows: int | None, dtype: torch.dtype) -> Window:
+        batch = self.sequences.pad(indices, start, rows and start + rows, dtype=dtype)
+        return Window(*batch, continues=start > 0, skip=max(self.skip - start, 0))
+
+
+def view(data: Sequences, offsets: Tensor, lengths: Tensor) -> Sequences:
+    """Stretches of the same rows, which may overlap, as sequences of their own."""
+    stretches = replace(data, lengths=lengths)
+    vars(stretches)["offsets"] = offsets  # The cached property assumes that they lie end to end.
+    return stretches
+
+
+def segments(data: Sequences, length: int, stride: int) -> Sequences:
+    """Stretches of `length` rows, `stride` apart. A sequence's last one ends with it."""
+    pieces = [
+        (offset + start, min(length, rows))
+        for offset, rows in zip(data.offsets.tolist(), data.lengths.tolist(), strict=True)
+        for start in [*range(0, rows - length, stride), max(rows - length, 0)]
+    ]
+    return view(data, *torch.tensor(pieces).T)
+
+
+@dataclass(frozen=True)
+class WholeSequences:
+    """A split in order, a batch of whole sequences at a time."""
+
+    split: Split
+    batch_size: int
+    dtype: torch.dtype
+
+    def __len__(self) -> int:
+        return -(-len(self.split) // self.batch_size)
+
+    def __iter__(self) -> Iterator[Window]:
+        for indices in torch.arange(len(self.split)).split(self.batch_size):
+            yield self.split.window(indices, 0, None, self.dtype)
+
+
+@dataclass
+class WindowStream:
+    """An endless stream of training windows, of which each epoch takes the next `steps`.
+
+    A pass shuffles the sequences, deals them to the ranks, and walks through one batch after
+    another. The stream depends on nothing but the seed and the rank, so a resumed run finds its
+    place from the epoch alone, and all ranks take the same number of steps whatever their data.
+    """
+
+    split: Split
+    batch_size: int
+    rows: int | None
+    steps: int | None
+    dtype: torch.dtype
+    seed: int
+    rank: int
+    ranks: int
+    epoch: Callable[[], int]
+
+    def __post_init__(self) -> None:
+        if len(self.split) < self.ranks:
+            raise ValueError(
+                f"{self.ranks} devices need a training sequence each, but there are "
+                f"{len(self.split)}. Set batches.segment to cut them into more"
+            )
+        self._length = self.steps or sum(1 for _ in self._pass(0, rank=0))
+        self._plan, self._position = self._passes(), 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Window]:
+        first = self.epoch() * len(self)
+        if self._position != first:
+            self._plan, self._position = itertools.islice(self._passes(), first, None), first
+        for indices, start in itertools.islice(self._plan, len(self)):
+            self._position += 1
+            yield self.split.window(indices, start, self.rows, self.dtype)
+
+    def _passes(self) -> Iterator[tuple[Tensor, int]]:
+        for number in itertools.count():
+            yield from self._pass(number, self.rank)
+
+    def _pass(self, number: int, rank: int) -> Iterator[tuple[Tensor, int]]:
+        order = torch.randperm(len(self.split), generator=seeded(self.seed, _SHUFFLING, number))
+        for indices in order[rank :: self.ranks].split(self.batch_size):
+            longest = int(self.split.sequences.lengths[indices].max())
+            for start in range(0, longest, self.rows or longest):
+                yield indices, start
