@@ -1,12 +1,16 @@
 """Differentiable Kalman filter banks and implicit particle filters for PyTorch."""
 
-from torchipf import systems
+from torchipf import nn, systems
 from torchipf.filters import (
     BootstrapParticleFilter,
     EKFBank,
+    EnsembleKalmanFilter,
     Filter,
     FilterResult,
     ImplicitParticleFilter,
+    IterativeImplicitFilter,
+    KalmanProposalFilter,
+    Localisation,
     LostSequenceWarning,
     UKFBank,
 )
@@ -16,15 +20,20 @@ __all__ = [
     "BootstrapParticleFilter",
     "DiagonalNoise",
     "EKFBank",
+    "EnsembleKalmanFilter",
     "Filter",
     "FilterResult",
     "FullNoise",
     "Gaussian",
     "ImplicitParticleFilter",
+    "IterativeImplicitFilter",
+    "KalmanProposalFilter",
+    "Localisation",
     "LostSequenceWarning",
     "Simulation",
     "StateSpaceModel",
     "UKFBank",
+    "nn",
     "simulate",
     "systems",
 ]

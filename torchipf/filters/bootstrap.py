@@ -4,12 +4,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchipf.filters.particles import Particles
-from torchipf.filters.points import PointFilter, as_points, check_model_type, require_density
-from torchipf.filters.results import Evidence
+from torchipf.filters.points import (
+    PointFilter,
+    Target,
+    as_points,
+    check_model_type,
+)
+from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs
 
 
 class BootstrapParticleFilter(PointFilter):
@@ -30,17 +33,7 @@ class BootstrapParticleFilter(PointFilter):
         check_model_type(model)
         self.model = model
 
-    def _advance(
-        self, state: Particles, y: Tensor, inputs: Inputs, generator: Generators
-    ) -> tuple[Particles, Evidence]:
-        model = self.model
-        state = self._resample(state, generator)
-        x = state.members.mean
-        x = model._Q(x, inputs, x.shape[-1]).add_draw(model._f(x, inputs), generator)
-        x = model._x_angles.wrap(x)
-        return self._reweigh(
-            state.log_weights, as_points(x), *self._observe(state, x, y, inputs), y
-        )
-
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        require_density("observation_noise", self.model._R(x, inputs, width), type(self).__name__)
+    def _move(
+        self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
+    ) -> tuple[Gaussian, Tensor]:
+        return as_points(blind), fit

@@ -1,0 +1,200 @@
+"""A square-root ensemble Kalman filter, with inflation and local analysis."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf import linalg
+from torchipf.filters.bank import require_moments
+from torchipf.filters.driver import Filter
+from torchipf.filters.localisation import Localisation
+from torchipf.filters.points import check_model_type, draw_points, finite_or
+from torchipf.filters.results import Evidence, Summary
+from torchipf.linalg.factors import log_normaliser, marginal_root, solve_root
+from torchipf.model.angles import Angles
+from torchipf.model.gaussian import Gaussian
+from torchipf.model.randomness import Generators
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
+
+
+@dataclass(frozen=True)
+class Ensemble(TensorGroup):
+    """Equally likely `members` (batch, N, n)."""
+
+    members: Tensor
+
+    def _map(self, function: Callable[..., Tensor], *others: "Ensemble") -> "Ensemble":
+        return Ensemble(function(self.members, *[other.members for other in others]))
+
+
+class EnsembleKalmanFilter(Filter[Ensemble]):
+    """A Kalman filter whose covariance is that of N members, so it forms no n × n matrix.
+
+    Each member moves through the dynamics with its own draw of the process noise. The update is
+    deterministic: it shifts and shrinks the members to the Kalman mean and covariance (Andrews'
+    square-root form). A member that turns NaN starts again from the mean of the others.
+
+    Args:
+        model: the model to filter. The observation noise needs moments.
+        num_members: N, at least 2.
+        inflation: the factor on the members' distances from their mean before each update. A few
+            percent above 1 makes up for the sampling error of a small ensemble.
+        localisation: update each component from its nearby observations alone, with their
+            variances divided by the weights. Then no m × m matrix is formed either, the
+            observation noise must be uncorrelated, and `log_likelihood` and `nis` treat the
+            components of a row as independent.
+        checkpoint_steps: the rows between gradient checkpoints.
+    """
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_members: int,
+        inflation: float = 1.0,
+        localisation: Localisation | None = None,
+        *,
+        checkpoint_steps: int | None = None,
+    ) -> None:
+        super().__init__(checkpoint_steps)
+        check_model_type(model)
+        check_count("num_members", num_members, least=2)
+        if not 1 <= inflation < math.inf:
+            raise ValueError(f"inflation is {inflation}, but must be a factor of at least 1")
+        if not isinstance(localisation, Localisation | None):
+            raise TypeError(
+                f"localisation is a {type(localisation).__name__}, but must be a Localisation, "
+                "such as Localisation.ring(size, radius)"
+            )
+        self.model, self.num_members = model, int(num_members)
+        self.inflation, self.localisation = inflation, localisation
+
+    def _start(self, prior: Gaussian, generator: Generators) -> Ensemble:
+        return Ensemble(self.model._x_angles.wrap(draw_points(prior, self.num_members, generator)))
+
+    def _advance(
+        self, state: Ensemble, y: Tensor, inputs: Inputs, generator: Generators
+    ) -> tuple[Ensemble, Evidence]:
+        model, angles, observed = self.model, self.model._x_angles, ~y.isnan()
+        scale = math.sqrt(self.num_members - 1)
+        # Lost members go through the model as stand-ins, since NaN would reach every gradient.
+        x, held = finite_or(state.members, y.new_zeros(()))
+        x, moved = finite_or(
+            model._Q(x, inputs, x.shape[-1]).add_draw(model._f(x, inputs), generator), x
+        )
+        mean, A = _centre(x, held & moved, angles)
+        x = angles.wrap(mean + select(observed.any(-1), self.inflation * A, A))
+        images, imaged = finite_or(model._h(x, inputs), y.new_zeros(()))
+
+        alive = held & moved & imaged
+        (mean, A), (predicted, Y) = (
+            _centre(x, alive, angles),
+            _centre(images, alive, model._y_angles),
+        )
+        mean, A, Y = mean.squeeze(-2), A / scale, Y / scale
+        noise = model._R(angles.wrap(mean), inputs, y.shape[-1])
+        predicted, R = noise.add_mean(predicted.squeeze(-2)), noise.covariance
+        variance = Y.square().sum(-2) + linalg.diagonal(R)
+        innovation = torch.where(observed, model._y_angles.wrap(y - predicted), 0)
+
+        if self.localisation is None:
+            shift, A, white, scales = _analyse(A, Y, innovation, R, observed)
+        else:
+            self._check_sizes(self.localisation, y.shape[-1])
+            shift, A = _analyse_locally(self.localisation, A, Y, innovation, R, observed)
+            scales = torch.where(observed, variance, 1).sqrt()
+            white = innovation / scales
+        nis = white.square().sum(-1)
+        members = angles.wrap((mean + shift).unsqueeze(-2) + scale * A)
+        log_likelihood = -nis / 2 - log_normaliser(scales, observed)
+        outputs = members, log_likelihood, model._y_angles.wrap(predicted), variance, nis
+        members, *evidence = (
+            select(alive.sum(-1) > 1, output, y.new_full((), torch.nan)) for output in outputs
+        )
+        return Ensemble(members), Evidence(*evidence)
+
+    def _summarise(self, state: Ensemble, covariance: bool) -> Summary:
+        angles = self.model._x_angles
+        x = angles.gather(state.members, torch.ones_like(state.members[..., 0]))
+        mean = x.mean(-2)
+        A = (x - mean.unsqueeze(-2)) / math.sqrt(self.num_members - 1)
+        return Summary(
+            angles.wrap(mean), A.square().sum(-2), A.mT @ A if covariance else None, None
+        )
+
+    def _accept(self, state: Any) -> Ensemble:
+        if not isinstance(state, Ensemble):
+            raise TypeError(f"state is a {type(state).__name__}, but expected an ensemble filter's")
+        if state.members.shape[1] != self.num_members:
+            raise ValueError(
+                f"state holds {state.members.shape[1]} members, "
+                f"but num_members is {self.num_members}"
+            )
+        return state
+
+    def _check_sizes(self, localisation: Localisation, width: int) -> None:
+        if localisation.sizes != (self.model.state_size, width):
+            raise ValueError(
+                "localisation places {} components of the state and {} of y, but there are {} "
+                "and {}".format(*localisation.sizes, self.model.state_size, width)
+            )
+
+    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        noise = self.model._R(x[:, 0], inputs, width)
+        require_moments("observation_noise", noise, type(self).__name__)
+        if self.localisation is not None and (noise.covariance.tril(-1).abs() > 0).any():
+            raise ValueError(
+                "EnsembleKalmanFilter with localisation needs an uncorrelated observation_noise, "
+                "but this one has entries off its diagonal"
+            )
+
+
+def _centre(points: Tensor, alive: Tensor, angles: Angles) -> tuple[Tensor, Tensor]:
+    """The mean (batch, 1, d) of the living among (batch, N, d), and their offsets from it."""
+    weights = alive.to(points.dtype)
+    points, weights = angles.gather(points, weights), weights.unsqueeze(-1)
+    mean = (weights * points).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True).clamp_min(1)
+    return mean, weights * (points - mean)
+
+
+def _analyse(
+    A: Tensor, Y: Tensor, innovation: Tensor, R: Tensor, observed: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Update the deviations A (..., N, n) of the state, given those of its images, Y (..., N, m).
+
+    With S = YᵀY + R = UᵀU, R = VᵀV and W = U⁻ᵀYᵀA, the deviations A − Y(U + V)⁻¹W have the Kalman
+    covariance AᵀA − WᵀW. Unlike an eigendecomposition, this has a gradient at repeated
+    eigenvalues. Returns the mean's shift, the deviations, the whitened innovation and diag U.
+    """
+    Y = Y * observed.unsqueeze(-2)
+    U = marginal_root(Y.mT @ Y + linalg.dense(R), observed)
+    # An exact sensor of what is known exactly says nothing new. A unit pivot gives it no gain.
+    U = U + torch.diag_embed(linalg.diagonal(U) == 0)
+    white = solve_root(U, innovation.unsqueeze(-1), transposed=True)
+    W = solve_root(U, Y.mT @ A, transposed=True)
+    shrunk = A - Y @ solve_root(U + marginal_root(R, observed), W)
+    return (white.mT @ W).squeeze(-2), shrunk, white.squeeze(-1), linalg.diagonal(U)
+
+
+def _analyse_locally(
+    localisation: Localisation,
+    A: Tensor,
+    Y: Tensor,
+    innovation: Tensor,
+    R: Tensor,
+    observed: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """`_analyse` for all n components side by side, each with its own k observations."""
+    near, taper = localisation.neighbours, localisation.weights.to(A.dtype).sqrt()
+    shift, A, _, _ = _analyse(
+        A.mT.unsqueeze(-1),
+        (Y[..., near] * taper).transpose(-3, -2),
+        innovation[..., near] * taper,
+        linalg.diagonal(R)[..., near].unsqueeze(-2),
+        observed[..., near] & (taper > 0),
+    )
+    return shift.squeeze(-1), A.squeeze(-1).mT

@@ -1,0 +1,155 @@
+"""The implicit particle filter by numerical iteration (Chorin, Morzfeld and Tu)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchipf import linalg
+from torchipf.filters.bank import require_moments
+from torchipf.filters.particles import Particles
+from torchipf.filters.points import (
+    GuidedFilter,
+    Target,
+    as_points,
+    check_model_type,
+    finite_or,
+    log_reference,
+)
+from torchipf.model.gaussian import Gaussian, colour
+from torchipf.model.parts import value_and_gradient
+from torchipf.model.randomness import Generators, normal
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs, align, check_count, select
+
+# F is tabulated along a ray at this many radii, from 1/16 to 13 times the usual length of ξ.
+_NODES = 24
+# Where F falls or stalls along a ray, the tabulated √(2F) still rises at this rate.
+_LEAST_SLOPE = 0.05
+
+
+class IterativeImplicitFilter(GuidedFilter):
+    """The I-IPF: for each particle, minimise F(x) = −log p(y | x) p(x | xₜ₋₁) and solve a map.
+
+    Gauss–Newton steps with a line search find the minimiser μ and the root U of the inverse
+    Hessian. A draw ξ ~ N(0, αI) becomes x = μ + λξU, where λ solves F(x) − F(μ) = |ξ|²/2. The
+    weight is multiplied by exp(−F(x)) |∂x/∂ξ| / N(ξ; 0, I), which at the solution is proportional
+    to exp(−F(μ)) |∂x/∂ξ|.
+
+    λ is read from an increasing table of F along the ray. So the map is one to one and onto, and
+    with α = 1 the weights are exact even if F has several minima or the search stops early.
+
+    Args:
+        model: the model to filter. Both noises need moments, and a density that is nowhere zero.
+        num_particles: N.
+        alpha: α in (0, 1]. Below 1 the particles crowd towards μ, and understate the variance.
+        iterations: the number of Gauss–Newton steps.
+        **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
+            as for every particle filter.
+    """
+
+    _needs_jacobians = True
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        num_particles: int,
+        *,
+        alpha: float = 1.0,
+        iterations: int = 5,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_particles, **options)
+        check_model_type(model)
+        check_count("iterations", iterations)
+        if not 0 < alpha <= 1:
+            raise ValueError(f"alpha is {alpha}, but must be in (0, 1]")
+        self.model, self.alpha, self.iterations = model, alpha, iterations
+
+    def _propose(
+        self, members: Gaussian, target: Target, generator: Generators
+    ) -> tuple[Gaussian, Tensor]:
+        transition = target.transition()
+        mode = transition.mean
+        for _ in range(self.iterations):
+            root = _inverse_hessian_root(target, transition, mode)
+            mode = _descend(target, mode, root)
+
+        xi = math.sqrt(self.alpha) * normal(mode.shape, mode, generator)
+        size, length = xi.shape[-1], xi.norm(dim=-1, keepdim=True)
+        direction = colour(xi / length, root, factored=True)
+        radius, rate = _solve_map(target, mode, direction, length, math.sqrt(self.alpha * size))
+        # A radial map stretches by λ across the ray, and by ∂radius/∂|ξ| along it.
+        log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
+        return as_points(mode + radius * direction), log_reference(xi, root) - log_stretch
+
+    def _audit(self, state: Particles, y: Tensor, inputs: Inputs) -> None:
+        # The slope of F comes from autograd, even where h brings its own Jacobian.
+        if not torch._C._are_functorch_transforms_active():
+            self.model._audit(state.members.mean, inputs, y.shape[-1], gradients=True)
+        super()._audit(state, y, inputs)
+
+    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        super()._check_model(x, inputs, width)
+        user = type(self).__name__
+        for source, size in ((self.model._Q, x.shape[-1]), (self.model._R, width)):
+            noise = source(x, inputs, size)
+            require_moments(source.name, noise, user)
+            law = getattr(noise, "distribution", None)
+            if law is not None and law.support not in (constraints.real, constraints.real_vector):
+                raise ValueError(
+                    f"{user} minimises −log density, but {source.name} is a {type(law).__name__}, "
+                    "whose density is zero in places. Give it Gaussian noise of the same variance, "
+                    "or use ImplicitParticleFilter"
+                )
+
+
+def _inverse_hessian_root(target: Target, transition: Gaussian, x: Tensor) -> Tensor:
+    """The root of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at x: a Kalman update's covariance, which inverts nothing."""
+    model, inputs, y = target.model, target.inputs, align(target.y, x.ndim)
+    x = model._x_angles.wrap(x)
+    image, jacobian = model._h.linearise(x, inputs, y.shape[-1])
+    noise = model._R(x, inputs, y.shape[-1]).covariance
+    prior = transition.root
+    root = linalg.condition(x, prior, image, prior @ jacobian.mT, noise, y)[1]
+    # Where h fails at x, the prior's spread serves: the weights correct any choice.
+    return select(root.sum((-2, -1)).isfinite(), root, prior)
+
+
+def _descend(target: Target, x: Tensor, root: Tensor) -> Tensor:
+    """One Gauss–Newton step from x, at the best of a few lengths."""
+    _, uphill = value_and_gradient(target.log_density, x)
+    uphill, _ = finite_or(uphill, x.new_zeros(()))
+    step = colour((uphill.unsqueeze(-2) @ root.mT).squeeze(-2), root, factored=True)
+    with torch.no_grad():
+        # 1, 1/2, ..., 1/32, then 16, ..., 2 and 0. The full step comes first, so it wins a tie.
+        powers = torch.arange(4, -6, -1, dtype=x.dtype, device=x.device).roll(-4)
+        lengths = torch.cat([powers.exp2(), x.new_zeros(1)])
+        heights = target.log_density(x.unsqueeze(-2) + lengths.unsqueeze(-1) * step.unsqueeze(-2))
+        best = lengths[heights.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]
+    return x + best * step
+
+
+def _solve_map(
+    target: Target, mode: Tensor, direction: Tensor, length: Tensor, usual: float
+) -> tuple[Tensor, Tensor]:
+    """The r (batch, N, 1) at which s(r) = √(2F(μ + r·direction) − 2F(μ)) is `length`, and ∂r/∂s.
+
+    s is linear in r for a Gaussian, so little is lost by drawing it straight between the nodes.
+    """
+    powers = torch.arange(_NODES, dtype=mode.dtype, device=mode.device) / 3 - 4
+    radii = torch.cat([mode.new_zeros(1), usual * powers.exp2()])
+    heights = target.log_density(mode.unsqueeze(-2) + radii.unsqueeze(-1) * direction.unsqueeze(-2))
+    drop = 2 * (heights[..., :1] - heights)
+    # Where h fails along the ray, go on as a Gaussian would.
+    drop = torch.where(drop.isfinite(), drop, radii.square())
+    s = (torch.where(drop > 0, drop, 1).sqrt() * (drop > 0)).cummax(-1).values
+    slopes = (s.diff() / radii.diff()).clamp_min(_LEAST_SLOPE)
+    rises = slopes * radii.diff()
+    starts = rises.cumsum(-1) - rises
+
+    piece = (starts[..., 1:] <= length).sum(-1, keepdim=True)
+    rate = slopes.gather(-1, piece).reciprocal()
+    return radii[piece] + (length - starts.gather(-1, piece)) * rate, rate

@@ -1,0 +1,76 @@
+"""The extended and unscented particle filters: Kalman proposals with full importance weights."""
+
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from torchipf.filters.bank import KalmanBank
+from torchipf.filters.particles import Particles
+from torchipf.filters.points import GuidedFilter, Target, as_points, log_reference
+from torchipf.model.gaussian import Gaussian, colour
+from torchipf.model.randomness import Generators, normal
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs, select
+
+
+class KalmanProposalFilter(GuidedFilter):
+    """The EPF over an `EKFBank`, and the UPF over a `UKFBank`.
+
+    A particle's Kalman step gives q = N(m̃, P̃). The particle becomes x ~ q, and its weight is
+    multiplied by p(y | x) p(x | xₜ₋₁) / q(x). The proposal uses the moments of the noise and the
+    weight its true density, so both noises need both.
+
+    Args:
+        bank: a `UKFBank` or an `EKFBank`.
+        num_particles: N.
+        carry_covariance: by default each Kalman step starts from the point alone, as in Doucet et
+            al., so that q is close to p(x | xₜ₋₁, y). If true it starts from the particle's last
+            P̃, as in van der Merwe et al. That widens q, and makes the weights less even.
+        **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
+            as for every particle filter.
+    """
+
+    def __init__(
+        self,
+        bank: KalmanBank,
+        num_particles: int,
+        *,
+        carry_covariance: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(num_particles, **options)
+        if not isinstance(bank, KalmanBank):
+            raise TypeError(f"bank is a {type(bank).__name__}, but must be a UKFBank or an EKFBank")
+        self.bank, self.carry_covariance = bank, carry_covariance
+        self._needs_jacobians = bank._needs_jacobians
+
+    @property
+    def model(self) -> StateSpaceModel:  # type: ignore[override]
+        return self.bank.model
+
+    def _start(self, prior: Gaussian, generator: Generators) -> Particles:
+        x = super()._start(prior, generator).members.mean
+        return Particles._equal(self._keep(x, prior.root.unsqueeze(1).expand(*x.shape, -1)))
+
+    def _propose(
+        self, members: Gaussian, target: Target, generator: Generators
+    ) -> tuple[Gaussian, Tensor]:
+        predicted = transition = target.transition()
+        if self.carry_covariance:
+            predicted = self.bank.predict(
+                Gaussian._of(target.previous, members.root), target.inputs
+            )
+        posterior, log_evidence = self.bank.update(predicted, target.y, target.inputs)
+        # A sigma point can fail where the particle would not. The weights correct any proposal.
+        q = posterior._with_root()._map(partial(select, log_evidence.isfinite()), transition)
+        xi = normal(q.mean.shape, q.mean, generator)
+        x = self.model._x_angles.near(q.mean, target.centre) + colour(xi, q.root, factored=True)
+        return self._keep(x, q.root), log_reference(xi, q.root)
+
+    def _keep(self, x: Tensor, root: Tensor) -> Gaussian:
+        return Gaussian._of(x, root) if self.carry_covariance else as_points(x)
+
+    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        super()._check_model(x, inputs, width)
+        self.bank._check_model(x, inputs, width)
