@@ -1,0 +1,10 @@
+# The extended particle filter: EKF proposals with full importance weights.
+defaults:
+  - ekf@bank
+  - _self_
+
+_target_: torchipf.KalmanProposalFilter
+num_particles: 100
+carry_covariance: false
+resampling: systematic
+resample_gradient: stop_gradient

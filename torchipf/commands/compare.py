@@ -1,0 +1,157 @@
+"""`torchipf compare`: run filters on the same simulated runs, and report on each."""
+
+import json
+import math
+import platform
+from dataclasses import asdict
+from typing import Any
+
+import hydra
+import torch
+from hydra.errors import MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from tqdm import tqdm
+
+from torchipf.commands.entry import CONF
+from torchipf.commands.shared import float_type, plain, run_folder, table
+from torchipf.evaluation.figure import error_figure
+from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
+from torchipf.files import atomic_output
+from torchipf.filters import Filter
+from torchipf.model import Gaussian
+from torchipf.model.tensors import check_count
+from torchipf.training.building import build_filter, build_system
+from torchipf.training.sources import seeded, simulated
+
+_VERSION = 1
+_HEADINGS = {"rmse_error": "±", "log_likelihood": "log_lik", "cpu_seconds": "cpu"}
+# Random streams apart from the simulation's.
+_START, _FILTER, _WEIGHTS = range(3)
+
+
+def run(cfg: DictConfig) -> None:
+    config = plain(cfg)
+    for key, least in (("runs", 1), ("steps", 1), ("burn_in", 0)):
+        check_count(key, config[key], least)
+    count, steps, burn_in, seed = (config[key] for key in ("runs", "steps", "burn_in", "seed"))
+    if burn_in >= steps:
+        raise ValueError(f"burn_in is {burn_in}, which leaves none of the {steps} steps to score")
+    if not isinstance(config["filters"], list) or not config["filters"]:
+        raise ValueError(f"filters is {config['filters']!r}, but must be a list, as [ukf,uipf:100]")
+
+    runs = _simulate(config)
+    trackers: dict[str, Filter] = {}
+    for entry in config["filters"]:
+        label, tracker = _build(entry, config)
+        if label in trackers:
+            raise ValueError(f"filters has {label!r} twice. Give one of them another label")
+        try:
+            rehearse(tracker, runs)
+        except ValueError as error:
+            raise ValueError(f"{label}: {error}") from None
+        trackers[label] = tracker
+
+    reports = {}
+    for label, tracker in trackers.items():
+        generators = [seeded(seed, _FILTER, i, device=config["device"]) for i in range(count)]
+        with tqdm(desc=label, total=count * steps, unit="row", leave=False) as bar:
+            reports[label] = evaluate(tracker, runs, generators, burn_in, bar.update)
+    _report(config, trackers, reports)
+
+
+def _system(config: dict[str, Any], changes: dict[str, Any]) -> Any:
+    # A system with random weights must come out the same for the truth and for each filter.
+    torch.manual_seed(seeded(config["seed"], _WEIGHTS).initial_seed())
+    return build_system(_merged(config["system"], changes)).to(float_type(config["dtype"])).eval()
+
+
+def _simulate(config: dict[str, Any]) -> Runs:
+    """The runs that every filter sees. They are drawn on the CPU, so any device gets the same."""
+    start, device = config["start"], config["device"]
+    if start is None and config["spin_up"]:
+        raise ValueError("spin_up leaves the prior behind. Give start={bias:0,variance:1} with it")
+    if start is not None and not (isinstance(start, dict) and set(start) == {"bias", "variance"}):
+        raise ValueError(f"start is {start!r}, but must be null or as {{bias:1,variance:1}}")
+    options = {key: config[key] for key in ("spin_up", "inputs", "seed")}
+    extra = int(start is not None)
+    batch = simulated(_system(config, {}), config["runs"], config["steps"] + extra, **options)
+    assert batch.states is not None
+    prior = None
+    if start is not None:
+        first = batch.states[:, 0]
+        variances = torch.full_like(first[0], start["variance"])
+        around = Gaussian(first + start["bias"], variances)
+        around._check("start")
+        prior = Gaussian(around.sample(seeded(config["seed"], _START)), variances).to(device)
+    inputs = {key: value.to(device) for key, value in batch.inputs.items()}
+    runs = Runs(batch.y.to(device), batch.states.to(device), inputs, prior)
+    return runs.part(slice(None), slice(extra, None))
+
+
+def _build(entry: Any, config: dict[str, Any]) -> tuple[str, Filter]:
+    """The label and the filter of NAME, of NAME:SIZE, or of {use: either of them, KEY: VALUE}."""
+    changes = dict(entry) if isinstance(entry, dict) else {"use": entry}
+    if "use" not in changes:
+        raise ValueError(f"filters has {entry}, which names no filter. Add one, as use:uipf")
+    use, label = str(changes.pop("use")), changes.pop("label", None)
+    label = label or " ".join([use, *(f"{key}={value}" for key, value in changes.items())])
+    name, _, size = use.partition(":")
+    try:
+        settings = plain(hydra.compose(f"filter/{name}").filter)
+    except MissingConfigException:
+        known = ", ".join(sorted(path.stem for path in (CONF / "filter").glob("*.yaml")))
+        raise ValueError(f"filters has {name!r}, which is none of {known}") from None
+    if size:
+        key = next((key for key in ("num_particles", "num_members") if key in settings), None)
+        if key is None or not size.isdecimal():
+            raise ValueError(f"filters has {use!r}, but only a count of particles may follow ':'")
+        settings[key] = int(size)
+    model = _system(config, changes.pop("system", {}))
+    return str(label), build_filter(_merged(settings, changes), model).to(config["device"])
+
+
+def _merged(settings: dict[str, Any], changes: dict[str, Any]) -> Any:
+    return OmegaConf.to_container(OmegaConf.merge(settings, changes))
+
+
+def _report(
+    config: dict[str, Any], trackers: dict[str, Filter], reports: dict[str, Report]
+) -> None:
+    folder, names = run_folder(), next(iter(reports.values())).scores
+    rows = [
+        [
+            label,
+            size_of(trackers[label]),
+            *(None if math.isnan(s) else s for s in r.scores.values()),
+        ]
+        for label, r in reports.items()
+    ]
+    text = table([["filter", "N", *(_HEADINGS.get(name, name) for name in names)], *rows])
+    print(text)
+    if any(report.scores["lost"] for report in reports.values()):
+        print(
+            "\nA lost run turned NaN, and is in no score. With bounded noise, every particle can be"
+        )
+        print("impossible at once: give that filter Gaussian noise, or use uipf.")
+
+    document = {
+        "version": _VERSION,
+        "config": config,
+        "machine": {
+            "platform": platform.platform(),
+            "torch": torch.__version__,
+            "threads": torch.get_num_threads(),
+        },
+        "filters": {
+            label: {"size": size_of(trackers[label]), **asdict(report)}
+            for label, report in reports.items()
+        },
+    }
+    # JSON has no NaN or infinity, so they become null.
+    document = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    for name, content in (("table.txt", text), ("results.json", json.dumps(document, indent=1))):
+        with atomic_output(folder / name) as path:
+            path.write_text(content + "\n", encoding="utf-8")
+    with atomic_output(folder / "rmse.png") as path:
+        error_figure(reports, config["burn_in"], config["runs"]).savefig(path, dpi=110)
+    print(f"\nWrote table.txt, results.json and rmse.png in {folder}")

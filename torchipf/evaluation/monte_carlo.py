@@ -1,0 +1,140 @@
+"""One filter over many simulated runs: its scores, its error over time and its cost."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf.evaluation import metrics
+from torchipf.filters import Filter, FilterResult, LostSequenceWarning
+from torchipf.model import Gaussian
+from torchipf.model.tensors import Inputs
+
+# Runs share a call until their covariances hold about this many numbers, which keeps them in cache.
+_NUMBERS_AT_ONCE = 2**19
+# Rows between two reports of progress.
+_STRETCH = 50
+
+
+@dataclass(frozen=True)
+class Runs:
+    """y (runs, time, m), `truth` (runs, time, n), inputs, and optionally a prior (runs, n)."""
+
+    y: Tensor
+    truth: Tensor
+    inputs: Inputs
+    prior: Gaussian | None
+
+    def part(self, runs: slice | Tensor, rows: slice = slice(None)) -> "Runs":
+        inputs = {key: value[runs, rows] for key, value in self.inputs.items()}
+        prior = self.prior and self.prior._map(lambda part: part[runs])
+        return Runs(self.y[runs, rows], self.truth[runs, rows], inputs, prior)
+
+
+@dataclass(frozen=True)
+class Report:
+    """A filter's scores, and its RMSE at each step: the mean and the deviation over the runs.
+
+    Runs that the filter lost are counted in `scores["lost"]`, and left out of everything else.
+    """
+
+    scores: dict[str, float]
+    rmse_mean: list[float]
+    rmse_deviation: list[float]
+
+
+def size_of(tracker: Filter) -> int:
+    """The number of particles or members, and 1 for a single Kalman filter."""
+    return getattr(tracker, "num_particles", getattr(tracker, "num_members", 1))
+
+
+@torch.no_grad()
+def rehearse(tracker: Filter, runs: Runs) -> None:
+    """Filter one row, so that a refusal comes early and no compilation is timed."""
+    _filter(tracker, runs.part(slice(1), slice(1)), [torch.Generator()], lambda rows: None)
+
+
+@torch.no_grad()
+def evaluate(
+    tracker: Filter,
+    runs: Runs,
+    generators: Sequence[torch.Generator],
+    burn_in: int,
+    on_rows: Callable[[int], Any],
+) -> Report:
+    """Filter each run with its own generator, and score the rows after `burn_in`."""
+    count, _, size = runs.truth.shape
+    group = max(1, _NUMBERS_AT_ONCE // (size_of(tracker) * max(size, 3) ** 2))
+    wall, cpu = time.perf_counter(), time.process_time()
+    spans = [slice(first, first + group) for first in range(0, count, group)]
+    result = _join([_filter(tracker, runs.part(s), generators[s], on_rows) for s in spans], dim=0)
+    kept = (result.mean.sum(-1) + result.variance.sum(-1) + result.log_likelihood).isfinite().all(1)
+    lost = int((~kept).sum())  # Reading it back also waits for the device.
+    wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+
+    angles = tracker.model.state_angles
+    result, runs = _map(lambda field: field[kept], result), runs.part(kept)
+    errors = metrics.rmse(result, runs.truth, angles=angles, dim=2)
+    scored = runs.part(slice(None), slice(burn_in, None))
+    scores = _scores(_map(lambda field: field[:, burn_in:], result), scored, angles)
+    scores |= {"lost": lost, "seconds": wall / count, "cpu_seconds": cpu / count}
+    deviation = (errors - errors.mean(0)).square().mean(0).sqrt()
+    return Report(scores, errors.mean(0).tolist(), deviation.tolist())
+
+
+def _filter(
+    tracker: Filter,
+    runs: Runs,
+    generators: Sequence[torch.Generator],
+    on_rows: Callable[[int], Any],
+) -> FilterResult:
+    state, results = tracker.initial_state(len(runs.y), runs.prior, generators), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LostSequenceWarning)
+        for first in range(0, runs.y.shape[1], _STRETCH):
+            now = runs.part(slice(None), slice(first, first + _STRETCH))
+            result = tracker(now.y, now.inputs, state=state, generator=generators)
+            state = result.state
+            results.append(replace(result, state=None))
+            on_rows(now.y.shape[:2].numel())
+    return _join(results, dim=1)
+
+
+def _scores(result: FilterResult, runs: Runs, angles: Sequence[int]) -> dict[str, float]:
+    truth = runs.truth
+    squares = metrics.rmse(result, truth, angles=angles, dim=(1, 2)).square()
+    rmse = squares.mean().sqrt()
+    scores = {
+        "rmse": rmse,
+        # The standard error of the mean square over the runs, carried through the square root.
+        "rmse_error": squares.std() / (2 * rmse * len(truth) ** 0.5)
+        if len(truth) > 1
+        else math.nan,
+        "step_rmse": metrics.rmse(result, truth, angles=angles, dim=2).mean(),
+        "spread": metrics.spread(result),
+        "coverage": metrics.coverage(result, truth, angles=angles),
+        "nees": metrics.nees(result, truth, angles=angles),
+        "nis": metrics.nis(result, runs.y),
+        "crps": metrics.crps(result, truth, angles=angles),
+        "ess": math.nan if result.ess is None else metrics.ess(result),
+        "log_likelihood": result.log_likelihood.mean(),
+    }
+    return {name: float(score) for name, score in scores.items()}
+
+
+def _map(function: Callable[..., Tensor], *results: FilterResult) -> FilterResult:
+    """Apply `function` to each tensor field, together with its counterparts."""
+    columns = {f.name: [getattr(each, f.name) for each in results] for f in fields(FilterResult)}
+    mapped: dict[str, Any] = {
+        name: None if column[0] is None else function(*column) for name, column in columns.items()
+    }
+    return FilterResult(**mapped)
+
+
+def _join(results: Sequence[FilterResult], dim: int) -> FilterResult:
+    return _map(lambda *pieces: torch.cat(pieces, dim), *results)
