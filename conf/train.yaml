@@ -16,6 +16,8 @@ defaults:
   - _self_
   - experiment: null
 
+reference: {}  # what differs in the true model that is scored, as +reference.process_variance=0.01
+
 simulation:
   sequences: 64
   steps: 200
@@ -27,6 +29,7 @@ split:
   validation: 0.125  # a share or a count; or another record, as {path: other.csv}
   test: 0.125
   by: null           # sequence or time; by default sequence, if there are three or more
+  lead_in: null      # by time: earlier rows that are filtered to reach those held out; by default all
 
 batches:
   size: 8
@@ -58,5 +61,5 @@ patience: null   # stop after this many validations without a lower loss
 max_skipped: 10  # stop after this many non-finite steps in a row
 resume: null     # a last.ckpt to go on from
 test: true       # score the test split before and after
-dtype: float32
+dtype: null      # float32 or float64; by default the model's own
 seed: 0          # of the initial weights, the shuffling and the filter's draws

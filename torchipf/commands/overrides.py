@@ -32,9 +32,9 @@ def _rewrite(key: str, value: str, sweeping: bool) -> list[str]:
     if key in ("system", "system@truth") and _PYTHON_FILE.fullmatch(value):
         return [f"{key}=own", f"{key.split('@')[-1]}._target_={_quoted(value)}"]
     is_path = _PATH_KEY.search(key) and value not in ("null", "true", "false")
-    if is_path and value[0] not in "'\"" and "${" not in value:
-        if not sweeping or Path(value).exists():
-            return [f"{key}={_quoted(value)}"]
+    is_literal = value[0] not in "'\"" and "${" not in value
+    if is_path and is_literal and (not sweeping or Path(value).exists()):
+        return [f"{key}={_quoted(value)}"]
     if _parses(value):
         return [f"{key}={value}"]
     if value[0] + value[-1] in ("[]", "{}"):

@@ -9,13 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Callback, EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
 from omegaconf import DictConfig
 
-from torchipf.commands.shared import float_type, plain, run_folder, table
+from torchipf.commands.shared import plain, run_folder, table
 from torchipf.files import FileError, atomic_output
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
@@ -45,18 +44,12 @@ Columns = dict[str, dict[str, float]]
 def run(cfg: DictConfig) -> float | None:
     """Train, and return the best validation loss, which a sweeper may minimise."""
     config, folder = plain(cfg), run_folder()
-    check_count("seed", config["seed"], least=0)
     if config["resume"] is not None:
         _check_resumable(config)
-    dtype = float_type(config["dtype"])
-    truth = None
-    if config["data"]["path"] is None:
-        torch.manual_seed(config["simulation"]["seed"])
-        truth = build_system(config["truth"]).to(dtype)
-    torch.manual_seed(config["seed"])
-    model = build_system(config["system"]).to(dtype)
+    model = build_system(config["system"], config["dtype"], config["seed"])
+    truth = _truth(config, {}) if config["data"]["path"] is None else None
     freeze(model, config["freeze"])
-    data, module = _data(config, model, truth, dtype), _module(config, model)
+    data, module = _data(config, model, truth), _module(config, model)
 
     sequences = data.train.sequences
     figure = callbacks.TrajectoryFigure(sequences.state_names, sequences.observation_names)
@@ -68,7 +61,8 @@ def run(cfg: DictConfig) -> float | None:
         trainer = _trainer(config, folder, data, [figure, saver])
         testing = config["test"] and data.test is not None
         if testing and truth is not None:
-            scores["true model"] = _test(config, _module(config, truth), data)
+            reference = _truth(config, config["reference"])
+            scores["true model"] = _test(config, _module(config, reference), data)
         if testing:
             scores["before"] = _test(config, module, data)
         resume = config["resume"] and Path(config["resume"]).expanduser()
@@ -85,10 +79,15 @@ def run(cfg: DictConfig) -> float | None:
     return best
 
 
+def _truth(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:
+    return build_system(config["truth"] | changes, config["dtype"], config["simulation"]["seed"])
+
+
 def _data(
-    config: dict[str, Any], model: StateSpaceModel, truth: StateSpaceModel | None, dtype: Any
+    config: dict[str, Any], model: StateSpaceModel, truth: StateSpaceModel | None
 ) -> SequenceData:
-    options = {**config["split"], **config["batches"], "seed": config["seed"], "dtype": dtype}
+    options = {**config["split"], **config["batches"], "seed": config["seed"]}
+    options["dtype"] = model.prior_mean.dtype
     if truth is None:
         columns = dict(config["data"])
         return FileData(model, columns.pop("path"), columns, **options)

@@ -4,6 +4,7 @@ This is Hydra's convention without its `instantiate`, which would evaluate inter
 stored config, and cannot reach a file that is not installed.
 """
 
+import copy
 import importlib
 import importlib.util
 import pkgutil
@@ -14,8 +15,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import torch
+
 from torchipf.filters import Filter
 from torchipf.model import StateSpaceModel
+from torchipf.model.tensors import check_choice, check_count
 
 Config = Mapping[str, Any]
 
@@ -42,15 +46,28 @@ def build(config: Any, *arguments: Any) -> Any:
     return target(*arguments, **keywords)
 
 
-def build_system(config: Config) -> StateSpaceModel:
-    """The model that a config of the group `system` describes."""
-    model = build(config)
+def build_system(config: Config, dtype: str | None = None, seed: int = 0) -> StateSpaceModel:
+    """The model that a config of the group `system` describes.
+
+    `seed` is that of its initial weights. While it is built, `dtype` is torch's default, so that
+    the constants which its functions close over have that type too.
+    """
+    check_count("seed", seed, least=0)
+    check_choice("dtype", dtype, (None, "float32", "float64"))
+    default = torch.get_default_dtype()
+    try:
+        torch.set_default_dtype(getattr(torch, dtype) if dtype else default)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            model = build(config)
+    finally:
+        torch.set_default_dtype(default)
     if not isinstance(model, StateSpaceModel):
         raise TypeError(
             f"the system {config.get('_target_')} gave a {type(model).__name__}, "
             "but must give a torchipf.StateSpaceModel"
         )
-    return model
+    return model.to(getattr(torch, dtype)) if dtype else model
 
 
 def build_filter(config: Config, model: StateSpaceModel) -> Filter:
@@ -69,7 +86,7 @@ def locate(target: Any) -> Callable[..., Any]:
         if not callable(getattr(module, name, None)):
             raise ValueError(f"{file} defines no {name!r}. Name a function or class: {file}:NAME")
         found = getattr(module, name)
-        return (lambda: found) if isinstance(found, StateSpaceModel) else found
+        return partial(copy.deepcopy, found) if isinstance(found, StateSpaceModel) else found
     try:
         return pkgutil.resolve_name(target)
     except (ImportError, AttributeError, ValueError) as error:
@@ -83,12 +100,12 @@ def _import_file(name: str) -> ModuleType:
     path = Path(name).expanduser().resolve()
     if not path.is_file():
         raise ValueError(f"cannot import {name}: there is no such file")
-    return _execute(path, path.read_bytes())
+    return _execute(path, path.read_bytes(), torch.get_default_dtype())
 
 
 @cache
-def _execute(path: Path, source: bytes) -> ModuleType:
-    """Run a file once for each content, as Python would a script: its neighbours are importable."""
+def _execute(path: Path, source: bytes, dtype: torch.dtype) -> ModuleType:
+    """Run a file once for each content and default dtype. Its neighbours are importable."""
     module = ModuleType(f"_torchipf_user_{path.stem}")
     module.__file__ = str(path)
     sys.modules[module.__name__] = module

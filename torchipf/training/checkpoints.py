@@ -8,7 +8,13 @@ import torch
 
 from torchipf.files.errors import FileError, accessing
 from torchipf.filters import Filter
-from torchipf.training.building import build_filter, build_system, registered_targets, targets
+from torchipf.training.building import (
+    Config,
+    build_filter,
+    build_system,
+    registered_targets,
+    targets,
+)
 
 # Lightning's checkpoint holds {"version": ..., "config": ...} under this key.
 KEY = "torchipf"
@@ -23,7 +29,7 @@ def load_filter(path: str | Path, *, trust: bool = False) -> Filter:
         trust: let the stored config call anything, such as a model in your own file. Otherwise
             only what `torchipf`, `torchipf.systems` and `torchipf.nn` export is called.
     """
-    return restore_filter(read_checkpoint(path), trust=trust)
+    return restore_filter(read_checkpoint(path), trust)
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
@@ -45,7 +51,10 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     return checkpoint
 
 
-def restore_filter(checkpoint: dict[str, Any], *, trust: bool) -> Filter:
+def restore_filter(
+    checkpoint: dict[str, Any], trust: bool, system: Config | None = None, dtype: str | None = None
+) -> Filter:
+    """A checkpoint's filter. `system` and `dtype` are the caller's, in place of the stored ones."""
     config = checkpoint[KEY].get("config") or {}
     if "system" not in config or "filter" not in config:
         raise FileError(
@@ -53,18 +62,16 @@ def restore_filter(checkpoint: dict[str, Any], *, trust: bool) -> Filter:
             "FilterModule.load_from_checkpoint(path, filter=...)"
         )
     allowed = registered_targets()
-    named = map(str, targets([config["system"], config["filter"]]))
+    named = map(str, targets([None if system else config["system"], config["filter"]]))
     if not trust and (foreign := sorted(set(named) - allowed)):
         raise FileError(
             f"the checkpoint would run {', '.join(foreign)}, which is not part of torchipf. "
             "If you trust it, pass trust=true"
         )
-    # Building draws initial weights, which must not disturb the caller's random numbers.
-    with torch.random.fork_rng(devices=[]):
-        filter = build_filter(config["filter"], build_system(config["system"]))
     weights = {key.removeprefix("filter."): v for key, v in checkpoint["state_dict"].items()}
-    if any(value.dtype == torch.float64 for value in weights.values()):
-        filter.double()
+    if dtype is None and any(value.dtype == torch.float64 for value in weights.values()):
+        dtype = "float64"
+    filter = build_filter(config["filter"], build_system(system or config["system"], dtype))
     try:
         filter.load_state_dict(weights)
     except RuntimeError as error:

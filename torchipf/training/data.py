@@ -27,6 +27,7 @@ class SequenceData(LightningDataModule):
         test: what is held out at the end, in the same forms.
         by: hold out the last of each "sequence" or the last rows in "time", which the filter
             reaches through the earlier rows. Default: sequences, if there are three or more.
+        lead_in: the most earlier rows through which it does so, from the prior. Default: all.
         size: the sequences in a batch, on each device.
         window: the rows between two optimiser steps. The filter's state is carried over, and its
             gradient cut. None for whole sequences.
@@ -45,6 +46,7 @@ class SequenceData(LightningDataModule):
         validation: HeldOut = 0.125,
         test: HeldOut = 0.125,
         by: str | None = None,
+        lead_in: int | None = None,
         size: int = 8,
         window: int | None = 20,
         burn_in: int = 0,
@@ -57,6 +59,7 @@ class SequenceData(LightningDataModule):
         super().__init__()
         check_count("size", size)
         check_count("burn_in", burn_in, least=0)
+        check_count("lead_in", lead_in or 0, least=0)
         optional = {"window": window, "segment": segment, "stride": stride, "per_epoch": per_epoch}
         for name, value in optional.items():
             if value is not None:
@@ -76,17 +79,20 @@ class SequenceData(LightningDataModule):
         def held_out(given: HeldOut, start: int, stop: int) -> Split | None:
             if isinstance(given, Sequences):
                 return Split(given, burn_in)
-            return _split(sequences, by, start, stop, burn_in) if stop > start else None
+            if stop == start:
+                return None
+            earlier = 0 if by == "sequence" else start if lead_in is None else min(lead_in, start)
+            return Split(_stretch(sequences, by, start, stop, earlier), max(earlier, burn_in))
 
-        train = _split(sequences, by, 0, first, burn_in).sequences
-        self.train = Split(
-            segments(train, segment, stride or segment) if segment else train, burn_in
-        )
+        train = _stretch(sequences, by, 0, first)
+        train = segments(train, segment, stride or segment) if segment else train
+        scorable = train.lengths > burn_in
+        self.train = Split(view(train, train.offsets[scorable], train.lengths[scorable]), burn_in)
         self.validation = held_out(validation, first, last)
         self.test = held_out(test, last, whole)
         for name in ("train", "validation", "test"):
             split = getattr(self, name)
-            if split and split.sequences.lengths.max() <= burn_in:
+            if split is not None and not (split.sequences.lengths > burn_in).any():
                 raise ValueError(f"burn_in is {burn_in}, which leaves no row of {name} to score")
 
     def train_dataloader(self) -> WindowStream:
@@ -162,9 +168,10 @@ def _count(name: str, amount: HeldOut, whole: int) -> int:
     raise ValueError(f"{name} is {amount!r}, but must be a share below 1 or a whole number")
 
 
-def _split(data: Sequences, by: str, start: int, stop: int, burn_in: int) -> Split:
+def _stretch(data: Sequences, by: str, start: int, stop: int, earlier: int = 0) -> Sequences:
+    """The sequences `start:stop`, or those rows of every sequence with some `earlier` ones."""
     if by == "sequence":
-        return Split(view(data, data.offsets[start:stop], data.lengths[start:stop]), burn_in)
-    reaching = data.lengths > start
-    stretches = view(data, data.offsets[reaching], data.lengths[reaching].clamp(max=stop))
-    return Split(stretches, max(start, burn_in))
+        return view(data, data.offsets[start:stop], data.lengths[start:stop])
+    reaching, first = data.lengths > start, start - earlier
+    lengths = data.lengths[reaching].clamp(max=stop) - first
+    return view(data, data.offsets[reaching] + first, lengths)

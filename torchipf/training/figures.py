@@ -27,21 +27,29 @@ class Trajectory(NamedTuple):
 
     @staticmethod
     def of(
-        result: FilterResult, y: Tensor, truth: Tensor | None, rows: slice, start: int = 0
+        result: FilterResult,
+        y: Tensor,
+        truth: Tensor | None,
+        rows: slice,
+        member: int = 0,
+        start: int = 0,
     ) -> "Trajectory":
-        """Some rows of the first sequence in a result, whose first row is step `start`."""
+        """The last 1,000 of some rows of one sequence in a result that begins at step `start`."""
         truth = torch.full_like(result.mean, torch.nan) if truth is None else truth
         forecast = (result.predicted_observation, result.predicted_observation_variance)
         fields = (result.mean, result.variance, truth, *forecast, y)
-        steps = torch.arange(y.shape[1])[rows] + start
-        return Trajectory(steps, *(field[0, rows].detach().cpu() for field in fields))
+        parts = [torch.arange(y.shape[1]) + start, *(field[member] for field in fields)]
+        return Trajectory(*(part[rows][-_ROWS:].detach().to("cpu", copy=True) for part in parts))
+
+    def followed_by(self, other: "Trajectory") -> "Trajectory":
+        return Trajectory(*(torch.cat(pair)[-_ROWS:] for pair in zip(self, other, strict=True)))
 
 
 def trajectory_figure(
     trajectory: Trajectory, state_names: Sequence[str], observation_names: Sequence[str]
 ) -> Figure:
-    """The first three components of the state and the first of y, in the last 1,000 rows."""
-    steps, mean, variance, truth, predicted, spread, y = (part[-_ROWS:] for part in trajectory)
+    """The first three components of the state, and the first of y."""
+    steps, mean, variance, truth, predicted, spread, y = trajectory
     states, observations = min(mean.shape[1], _STATES), min(y.shape[1], _OBSERVATIONS)
     figure = Figure(figsize=(9, 0.8 + 1.6 * (states + observations)), layout="constrained")
     panels = figure.subplots(states + observations, sharex=True)
@@ -62,15 +70,12 @@ def trajectory_figure(
         for axes in panels
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
 def _band(axes: Axes, steps: Tensor, mean: Tensor, variance: Tensor, label: str, hue: str) -> None:
     reach = _Z_90 * variance.sqrt()
-    axes.plot(steps, mean, color=hue, lw=1, label=label)
-    lower, upper = mean - reach, mean + reach
-    axes.fill_between(
-        steps, lower, upper, color=hue, alpha=0.25, lw=0, label=f"90% band of {label}"
-    )
+    axes.plot(steps, mean, color=hue, lw=1, label=f"{label}, with its 90% band")
+    axes.fill_between(steps, mean - reach, mean + reach, color=hue, alpha=0.25, lw=0)
     axes.margins(x=0)

@@ -14,13 +14,13 @@ from torchipf import evaluation
 from torchipf.filters import Filter, FilterResult, LostSequenceWarning
 from torchipf.model.tensors import check_count, select
 from torchipf.training import checkpoints
-from torchipf.training.objective import Mean, Objective
+from torchipf.training.objective import Mean, Objective, is_position
 from torchipf.training.parameters import learned_values
 from torchipf.training.sources import seeded
 from torchipf.training.windows import Window
 
 _TRAINING, _SCORING = 2, 3
-_ROOTS = {"state_mse": "rmse", "forecast_mse": "forecast_rmse"}
+_ROOTS = {"state_mse": "rmse", "forecast_mse": "forecast_rmse", "distance": "distance_rmse"}
 
 
 class FilterModule(LightningModule):
@@ -135,11 +135,11 @@ class FilterModule(LightningModule):
             share = evaluation.coverage(result, truth, angles=self.filter.model.state_angles)
             known = terms["state_mse"].size
             terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
+            terms["distance"] = Mean(terms["state_mse"].total, (~truth.isnan()).any(-1).sum())
         if result.ess is not None:
             terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
         for name, term in terms.items():
-            total, size = self._totals.get(name, (0, 0))
-            self._totals[name] = Mean(total + term.total, size + term.size)
+            self._totals[name] = term.pooled(self._totals[name]) if name in self._totals else term
         return result
 
     def test_step(self, window: Window, index: int) -> FilterResult:
@@ -158,6 +158,10 @@ class FilterModule(LightningModule):
     def _log_totals(self, stage: str) -> None:
         """Every rank scores all the held-out data with the same draws, so none need be asked."""
         totals, self._totals = self._totals, {}
+        if "distance" in totals and not is_position(
+            totals["state_mse"].size, totals["distance"].size
+        ):
+            del totals["distance"]
         self.log(f"{stage}/loss", self.objective._loss(totals), prog_bar=True)
         for name, term in totals.items():
             if name == "likelihood" and term.size:

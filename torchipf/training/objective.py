@@ -12,7 +12,7 @@ from torchipf.filters import Filter, FilterResult
 from torchipf.model.angles import Angles
 from torchipf.model.arguments import row
 from torchipf.model.tensors import check_count
-from torchipf.training.windows import Window
+from torchipf.training.windows import Window, needed_lengths
 
 
 class Mean(NamedTuple):
@@ -24,6 +24,9 @@ class Mean(NamedTuple):
     @property
     def value(self) -> Tensor:
         return self.total / self.size.clamp_min(1)
+
+    def pooled(self, other: "Mean") -> "Mean":
+        return Mean(self.total + other.total, self.size + other.size)
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,12 @@ class Objective:
         observed = ~window.y.isnan() & scored.unsqueeze(-1)
         terms = {"likelihood": Mean(-result.log_likelihood[scored].sum(), observed.sum())}
         if window.states is not None:
-            terms["state_mse"], terms["state_nll"] = _errors(
+            terms["state_mse"], terms["state_nll"] = gaussian_errors(
                 result.mean, result.variance, window.states, scored, model._x_angles
             )
         if forecast is not None:
             ahead = slice(window.y.shape[1] - forecast.mean.shape[1], None)
-            terms["forecast_mse"], terms["forecast_nll"] = _errors(
+            terms["forecast_mse"], terms["forecast_nll"] = gaussian_errors(
                 *(forecast.predicted_observation, forecast.predicted_observation_variance),
                 *(window.y[:, ahead], scored[:, ahead], model._y_angles),
             )
@@ -102,14 +105,14 @@ class Objective:
         origins = range(window.skip + self.context, steps, self.horizon or steps)
         origins = origins if self._forecasts else range(0)
         results, forecasts = [], []
-        for start, stop in pairwise(sorted({0, *origins, steps})):
+        for start, stop in pairwise(sorted({0, window.settling, *origins, steps})):
             y, inputs = window.y[:, start:stop], row(window.inputs, slice(start, stop))
             lengths = (window.lengths - start).clamp(0, stop - start)
-            # Masking costs time at every step, so it is left out where nothing is padded.
-            rest = (inputs, None if (lengths == stop - start).all() else lengths, None, state)
+            rest = (inputs, needed_lengths(lengths, y), None, state)
             if start in origins:
                 forecasts.append(filter(torch.full_like(y, torch.nan), *rest, generator))
-            results.append(filter(y, *rest, generator))
+            with torch.set_grad_enabled(torch.is_grad_enabled() and stop > window.settling):
+                results.append(filter(y, *rest, generator))
             state = results[-1].state
         return _joined(results), _joined(forecasts) if forecasts else None
 
@@ -122,7 +125,7 @@ def _joined(results: list[FilterResult]) -> FilterResult:
     return FilterResult(**joined)
 
 
-def _errors(
+def gaussian_errors(
     mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, angles: Angles
 ) -> tuple[Mean, Mean]:
     """The squared error and the Gaussian negative log density, over the known entries."""
@@ -130,3 +133,8 @@ def _errors(
     square, variance = angles.wrap(mean - truth)[known].square(), variance[known]
     density = (square / variance + (math.tau * variance).log()) / 2
     return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
+
+
+def is_position(values: Tensor | int, rows: Tensor | int) -> bool:
+    """Whether rows have two or three true components, whose error is then also a distance."""
+    return bool(rows > 0 and values in (2 * rows, 3 * rows))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
+from itertools import product
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +38,8 @@ def learned_values(model: nn.Module, like: nn.Module | None = None) -> dict[str,
         if value is not None and shape == () and (value == value.flatten()[0]).all():
             values[name] = float(value.flatten()[0])
         elif value is not None and value.shape == shape:
-            values |= {f"{name}.{i}": entry for i, entry in enumerate(value.flatten().tolist())}
+            for index in product(*map(range, shape)):
+                values[".".join([name, *map(str, index)])] = float(value[index])
     return values
 
 

@@ -60,9 +60,8 @@ def simulated(
 ) -> Batch:
     """Draw sequences from a model, after `spin_up` rows that are dropped.
 
-    An input is a number or a list of numbers that holds in every row, "normal" for standard
-    normal draws, or a function `(sequences, steps, generator) -> (sequences, steps, k)`.
-    An input `t` that is not given is the row's number, counted from 1.
+    `inputs` are as for `generated_inputs`. An input `t` that is not given is the row's number,
+    counted from 1.
     """
     check_count("sequences", sequences)
     check_count("steps", steps)
@@ -71,15 +70,24 @@ def simulated(
     subject = f"a simulation of {sequences:,} sequences of {rows:,} steps"
     check_size(subject, sequences * rows * model.state_size, "values")
     generator = seeded(seed)
-    given = {
-        name: _input(name, value, sequences, rows, generator).to(model.prior_mean.dtype)
-        for name, value in (inputs or {}).items()
-    }
+    given = generated_inputs(inputs or {}, sequences, rows, generator)
+    given = {name: values.to(model.prior_mean.dtype) for name, values in given.items()}
     if "t" not in given and any("t" in part.named for part in model._parts):
         given["t"] = torch.arange(1, rows + 1).to(model.prior_mean)[:, None].repeat(sequences, 1, 1)
     states, y = simulate(model, rows, sequences, inputs=given, generator=generator)
     kept = {name: values[:, spin_up:] for name, values in given.items()}
     return Batch(y[:, spin_up:], kept, torch.full((sequences,), steps), states[:, spin_up:])
+
+
+def generated_inputs(
+    inputs: Mapping[str, Any], sequences: int, steps: int, generator: torch.Generator
+) -> dict[str, Tensor]:
+    """Inputs (sequences, steps, k) from their descriptions.
+
+    Each is a number or a list of numbers that holds in every row, "normal" for standard normal
+    draws, or a function of `(sequences, steps, generator)`.
+    """
+    return {name: _input(name, each, sequences, steps, generator) for name, each in inputs.items()}
 
 
 def _input(name: str, value: Any, sequences: int, steps: int, generator: torch.Generator) -> Tensor:

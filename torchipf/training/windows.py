@@ -25,12 +25,19 @@ class Window(NamedTuple):
     """Whether the filter goes on from the window before, and not from the prior."""
     skip: int
     """The leading rows that are filtered but not scored."""
+    settling: int = 0
+    """Those of them that are filtered without gradients."""
 
     @property
     def scored(self) -> Tensor:
         """(batch, time): the rows that count."""
         steps = torch.arange(self.y.shape[1], device=self.y.device)
         return (steps >= self.skip) & (steps < self.lengths.unsqueeze(-1))
+
+
+def needed_lengths(lengths: Tensor, y: Tensor) -> Tensor | None:
+    """None where nothing is padded, which saves a filter the masking at every step."""
+    return None if (lengths == y.shape[1]).all() else lengths
 
 
 @dataclass(frozen=True)
@@ -43,8 +50,8 @@ class Split:
     def __len__(self) -> int:
         return len(self.sequences)
 
-    def window(self, indices: Tensor, start: int, rows: int | None, dtype: torch.dtype) -> Window:
-        batch = self.sequences.pad(indices, start, rows and start + rows, dtype=dtype)
+    def window(self, indices: Tensor, start: int, stop: int | None, dtype: torch.dtype) -> Window:
+        batch = self.sequences.pad(indices, start, stop, dtype=dtype)
         return Window(*batch, continues=start > 0, skip=max(self.skip - start, 0))
 
 
@@ -106,6 +113,8 @@ class WindowStream:
                 f"{self.ranks} devices need a training sequence each, but there are "
                 f"{len(self.split)}. Set batches.segment to cut them into more"
             )
+        # Windows with no row to score are no steps of their own, but join the first that has one.
+        self._settling = self.split.skip // self.rows * self.rows if self.rows else 0
         self._length = self.steps or sum(1 for _ in self._pass(0, rank=0))
         self._plan, self._position = self._passes(), 0
 
@@ -118,7 +127,11 @@ class WindowStream:
             self._plan, self._position = itertools.islice(self._passes(), first, None), first
         for indices, start in itertools.islice(self._plan, len(self)):
             self._position += 1
-            yield self.split.window(indices, start, self.rows, self.dtype)
+            stop = self.rows and start + self.rows
+            if start == self._settling:
+                yield self.split.window(indices, 0, stop, self.dtype)._replace(settling=start)
+            else:
+                yield self.split.window(indices, start, stop, self.dtype)
 
     def _passes(self) -> Iterator[tuple[Tensor, int]]:
         for number in itertools.count():
@@ -128,5 +141,5 @@ class WindowStream:
         order = torch.randperm(len(self.split), generator=seeded(self.seed, _SHUFFLING, number))
         for indices in order[rank :: self.ranks].split(self.batch_size):
             longest = int(self.split.sequences.lengths[indices].max())
-            for start in range(0, longest, self.rows or longest):
+            for start in range(self._settling, longest, self.rows or longest):
                 yield indices, start

@@ -1,0 +1,154 @@
+"""`torchipf filter`: from a file and a model to a file of estimates, and a plot."""
+
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from matplotlib.backend_bases import FigureCanvasBase
+from omegaconf import DictConfig
+from torch import Tensor
+from tqdm import tqdm
+
+from torchipf.commands.diagnosis import Diagnosis
+from torchipf.commands.shared import plain, run_folder, table
+from torchipf.commands.streaming import Chunk, Stream
+from torchipf.files import FileError, atomic_output, check_output, write_estimates
+from torchipf.filters import Filter, FilterResult, LostSequenceWarning
+from torchipf.model.tensors import check_choice, check_count
+from torchipf.training import checkpoints
+from torchipf.training.building import build, build_filter, build_system
+from torchipf.training.figures import Trajectory, trajectory_figure
+from torchipf.training.sources import read_for
+
+# What a checkpoint knows of any file like its own. True states and the text's format may differ.
+_INHERITED = ("observations", "inputs", "time", "sequence", "first_dt", "time_unit")
+
+
+@torch.no_grad()
+def run(cfg: DictConfig) -> None:
+    config = plain(cfg)
+    horizon = config["forecast"]
+    check_count("forecast", horizon, least=0)
+    for key in ("smooth", "trust"):
+        check_choice(key, config[key], (True, False))
+    if config["data"]["path"] is None:
+        raise ValueError("no file to filter: give data.path=FILE")
+    filter, reading = _filter_and_columns(config)
+    model = filter.model
+    sources = [path for path in (reading["path"], config["checkpoint"]) if path]
+    output = config["output"] or run_folder() / "estimates.csv"
+    plot = _plot_path(config["plot"], sources)
+    names = _state_names(config["state_names"], model.state_size)
+
+    data = read_for(model, **reading)
+    stream = Stream(filter, data, smooth=config["smooth"], lag=config["lag"], seed=config["seed"])
+    future = stream.future_inputs(horizon, build(config["future"])) if horizon else {}
+    diagnosis, shown = Diagnosis(data, model), None
+    components = dict.fromkeys(("mean", "std"), names)
+    components |= dict.fromkeys(("predicted", "predicted_std"), data.observation_names)
+    with (
+        write_estimates(
+            output, data, components=components, horizon=horizon, protect=sources
+        ) as out,
+        tqdm(desc="filtering", total=len(data.y), unit="row", delay=1, mininterval=1) as bar,
+        # The diagnosis names a lost sequence by the user's id, and not by its place in a chunk.
+        warnings.catch_warnings(action="ignore", category=LostSequenceWarning),
+    ):
+        for indices in stream.batches():
+            for chunk in stream.chunks(indices):
+                out.write(_estimates(chunk.result) | _checks(chunk), indices, chunk.start)
+                diagnosis.add(chunk)
+                shown = _extended(shown, chunk)
+                bar.update(int(chunk.batch.lengths.sum()))
+            if horizon:
+                ahead = stream.forecast(chunk, horizon, future)
+                out.write_forecast(_estimates(ahead), indices)
+                unseen = torch.full_like(ahead.predicted_observation, torch.nan)
+                batch = chunk.batch._replace(
+                    y=unseen, lengths=torch.full_like(indices, horizon), states=None
+                )
+                shown = _extended(shown, Chunk(indices, int(data.lengths[0]), batch, ahead))
+
+    print(f"{type(filter).__name__} on {len(data.y):,} rows in {len(data):,} sequence(s)")
+    print(f"{table(diagnosis.summary())}\n\nEstimates  {output}")
+    if plot and shown:
+        with atomic_output(plot, protect=sources) as path:
+            trajectory_figure(shown, names, data.observation_names).savefig(path, dpi=130)
+        print(f"Plot       {plot}")
+    for warning in diagnosis.warnings():
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]:
+    """The filter and the reader's arguments. The command line wins over a checkpoint."""
+    system, reading, dtype = config.get("system"), config["data"], config["dtype"]
+    if config["checkpoint"] is None:
+        if system is None:
+            raise ValueError("no model: give checkpoint=FILE, system=NAME or system=FILE.py")
+        filter = build_filter(config["filter"], build_system(system, dtype, config["seed"]))
+    else:
+        checkpoint = checkpoints.read_checkpoint(config["checkpoint"])
+        filter = checkpoints.restore_filter(checkpoint, config["trust"], system, dtype)
+        if _was_given(r"filter[.=]"):
+            filter = build_filter(config["filter"], filter.model)
+        stored = checkpoint[checkpoints.KEY]["config"].get("data", {})
+        for key in _INHERITED:
+            if key in stored and not _was_given(rf"data(=|\.{key}[.=])"):
+                reading[key] = stored[key]
+    try:
+        torch.empty(0, device=config["device"])
+    except (AssertionError, RuntimeError):
+        raise ValueError(f"device is {config['device']!r}, which torch cannot use here") from None
+    return filter.to(config["device"]).eval(), reading
+
+
+def _was_given(pattern: str) -> bool:
+    return any(re.match(pattern, item.lstrip("+~")) for item in HydraConfig.get().overrides.task)
+
+
+def _plot_path(plot: Any, sources: list[str]) -> Path | None:
+    if plot is True:
+        return run_folder() / "estimates.png"
+    if not plot:
+        return None
+    if Path(plot).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise FileError(f"cannot write {plot}: a plot's name ends in .png, .pdf, .svg or the like")
+    check_output(plot, protect=sources)
+    return Path(plot)
+
+
+def _state_names(given: Any, size: int) -> list[str]:
+    names = range(size) if given is None else given if isinstance(given, list) else [given]
+    if not len(names) == len(set(map(str, names))) == size:
+        raise ValueError(f"state_names is {given}, but must be {size} different names")
+    return list(map(str, names))
+
+
+def _estimates(result: FilterResult) -> dict[str, Tensor]:
+    return {
+        "mean": result.mean,
+        "std": result.variance.sqrt(),
+        "predicted": result.predicted_observation,
+        "predicted_std": result.predicted_observation_variance.sqrt(),
+    }
+
+
+def _checks(chunk: Chunk) -> dict[str, Tensor]:
+    result, unobserved = chunk.result, chunk.batch.y.isnan().all(-1)
+    checks = {"log_likelihood": result.log_likelihood}
+    checks["nis"] = result.nis.masked_fill(unobserved, torch.nan)
+    return checks if result.ess is None else checks | {"ess": result.ess}
+
+
+def _extended(shown: Trajectory | None, chunk: Chunk) -> Trajectory | None:
+    """What will be plotted of the file's first sequence, with this chunk's rows of it."""
+    indices, start, batch, result = chunk
+    for member in (indices == 0).nonzero().flatten().tolist():
+        rows = slice(int(batch.lengths[member]))
+        piece = Trajectory.of(result, batch.y, batch.states, rows, member, start)
+        return piece if shown is None else shown.followed_by(piece)
+    return shown

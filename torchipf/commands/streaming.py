@@ -1,0 +1,127 @@
+"""A file's sequences through a filter, a chunk at a time, so that memory stays bounded."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchipf.files import Batch, Sequences
+from torchipf.filters import Filter, FilterResult
+from torchipf.model.tensors import check_count
+from torchipf.training.sources import generated_inputs, seeded
+from torchipf.training.windows import needed_lengths
+
+_MOST_SEQUENCES, _MOST_ROWS = 256, 500
+_CHUNK_VALUES = 2_000_000
+_SMOOTHER_BYTES = 2 * 2**30
+# What Python and torch spend on the small tensors that a smoother keeps for each row.
+_ROW_OVERHEAD = 4000
+
+
+class Chunk(NamedTuple):
+    """The `result` for `batch`: the rows from `start` on of the sequences `indices`."""
+
+    indices: Tensor
+    start: int
+    batch: Batch
+    result: FilterResult
+
+
+class Stream:
+    """Runs a filter or its smoother. Each sequence has its own generator, so batching is unseen.
+
+    Args:
+        smooth: estimate each row from later rows too.
+        lag: the later rows that the smoother sees at least. None for all.
+    """
+
+    def __init__(
+        self, filter: Filter, data: Sequences, *, smooth: bool, lag: int | None, seed: int
+    ) -> None:
+        if lag is not None:
+            check_count("lag", lag)
+            if not smooth:
+                raise ValueError("lag is given, but it only applies with smooth=true")
+        self.filter, self.data, self.smooth, self.lag, self.seed = filter, data, smooth, lag, seed
+        state = filter.initial_state(1, generator=seeded(seed))._tensors()
+        self._like, longest = state[0], int(data.lengths.max())
+        held = sum(tensor.numel() for tensor in state)
+        width = filter.model.state_size + data.y.shape[1]
+
+        self._size = max(min(len(data), _MOST_SEQUENCES, _CHUNK_VALUES // held), 1)
+        self._rows = max(min(_MOST_ROWS, _CHUNK_VALUES // (self._size * width)), 1)
+        if smooth:
+            self._rows = longest if lag is None else max(self._rows, lag)
+            remembered = min(self._rows + (lag or 0), longest)
+            each = (held + 6 * width) * self._like.element_size()
+            self._size = min(self._size, (_SMOOTHER_BYTES // remembered - _ROW_OVERHEAD) // each)
+            if self._size < 1:
+                raise ValueError(
+                    f"smoothing {remembered:,} rows at once needs "
+                    f"{remembered * (each + _ROW_OVERHEAD) / 2**30:.1f} GiB, over the limit of "
+                    f"{_SMOOTHER_BYTES / 2**30:g}. Bound it with a short lag, such as lag=200"
+                )
+
+    def batches(self) -> tuple[Tensor, ...]:
+        """The sequences that run together: those of like length, to waste little on padding."""
+        return self.data.lengths.argsort(descending=True, stable=True).split(self._size)
+
+    def chunks(self, indices: Tensor) -> Iterator[Chunk]:
+        generators = self._generators(indices, 0)
+        longest, state = int(self.data.lengths[indices].max()), None
+        for start in range(0, longest, self._rows):
+            stop = start + self._rows
+            batch = self._batch(indices, start, stop)
+            if self.smooth and stop >= longest:
+                result = self.filter.smooth(*_call(batch), state=state, generator=generators)
+            elif self.smooth:
+                # The smoother gets copies of the generators, so that it retraces the filter.
+                ahead = _call(self._batch(indices, start, stop + (self.lag or 0)))
+                copies = [generator.clone_state() for generator in generators]
+                smoothed = self.filter.smooth(*ahead, state=state, generator=copies)
+                result = self.filter(*_call(batch), state=state, generator=generators)
+                mean, variance = smoothed.mean[:, : self._rows], smoothed.variance[:, : self._rows]
+                result = replace(result, mean=mean, variance=variance)
+            else:
+                result = self.filter(*_call(batch), state=state, generator=generators)
+            state = result.state
+            yield Chunk(indices, start, batch, result)
+
+    def future_inputs(self, steps: int, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
+        """The given inputs of a forecast, (1, steps, k), and the median `dt` by default."""
+        given, inputs = dict(given or {}), self.data.inputs
+        if "dt" in inputs:
+            given.setdefault("dt", inputs["dt"].median(0).values.tolist())
+        future = generated_inputs(given, 1, steps, seeded(self.seed))
+        for name, values in inputs.items():
+            if name not in future and name != "t":
+                raise ValueError(f"a forecast needs the input {name}: future={{{name}:VALUE}}")
+            if name in future and future[name].shape[-1] != values.shape[-1]:
+                raise ValueError(
+                    f"future gives {future[name].shape[-1]} values of {name}, "
+                    f"but the file has {values.shape[-1]}"
+                )
+        return {name: values.to(self._like) for name, values in future.items()}
+
+    def forecast(self, last: Chunk, steps: int, inputs: dict[str, Tensor]) -> FilterResult:
+        """The rows after a batch's last chunk. An input `t` that is not given counts on."""
+        if "t" in last.batch.inputs and "t" not in inputs:
+            ahead = torch.arange(1, steps + 1).to(self._like).unsqueeze(-1)
+            inputs = {**inputs, "t": last.batch.inputs["t"][:, -1:] + ahead}
+        generators = self._generators(last.indices, 1)
+        return self.filter.forecast(last.result.state, steps, inputs, generators)
+
+    def _generators(self, indices: Tensor, purpose: int) -> list[torch.Generator]:
+        return [seeded(self.seed, purpose, index) for index in indices.tolist()]
+
+    def _batch(self, indices: Tensor, start: int, stop: int) -> Batch:
+        y, inputs, lengths, states = self.data.pad(indices, start, stop, dtype=self._like.dtype)
+        device = self._like.device
+        inputs = {name: values.to(device) for name, values in inputs.items()}
+        return Batch(y.to(device), inputs, lengths, None if states is None else states.to(device))
+
+
+def _call(batch: Batch) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
+    return batch.y, batch.inputs, needed_lengths(batch.lengths, batch.y)
