@@ -1,0 +1,130 @@
+"""Parts made from other functions. Each takes the inputs that those functions name."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchipf.linalg.integration import rk4
+from torchipf.model import DiagonalNoise
+from torchipf.model.parts import Map
+from torchipf.model.tensors import Inputs, check_count
+from torchipf.nn.signatures import signature
+
+# e²⁰ is 5e8: more than any real noise varies, and little enough for float32 to square.
+_LARGEST_LOG_FACTOR = 20.0
+
+
+class Wrapper(nn.Module):
+    """A module whose functions are attributes, which a user may replace later."""
+
+    def __init__(self, required: tuple[str, ...] = (), **functions: Callable[..., Tensor]) -> None:
+        super().__init__()
+        self._required = required
+        self._maps = {name: Map(name, function) for name, function in functions.items()}
+        for name, function in functions.items():
+            setattr(self, name, function)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_maps", ()):
+            self._maps[name] = Map(name, value)
+            self._modules.pop(name, None)
+            self.__signature__ = signature(self._required, self._maps.values())
+        super().__setattr__(name, value)
+
+    def _evaluate(self, name: str, x: Tensor, inputs: Inputs, size: int) -> Tensor:
+        """A function's values, refused unless (..., size): another width might broadcast."""
+        value = self._maps[name](x, inputs)
+        if value.shape[-1] != size:
+            raise ValueError(
+                f"the {name} of {type(self).__name__} returned {value.shape[-1]} components, "
+                f"but expected {size}"
+            )
+        return value
+
+
+class RK4(Wrapper):
+    """The dynamics that follow dx/dt = field(x, <inputs>) for one row, by classical Runge–Kutta.
+
+    Inputs are held constant over the row. If the field has a `jacobian`, so has the step.
+
+    Args:
+        field: (..., n) -> (..., n), a function or a module.
+        dt: the time between two rows. By default it is the input `dt`.
+        substeps: the number of equal Runge–Kutta steps in a row.
+    """
+
+    def __init__(
+        self, field: Callable[..., Tensor], dt: float | None = None, substeps: int = 1
+    ) -> None:
+        super().__init__(("dt",) if dt is None else (), field=field)
+        check_count("substeps", substeps)
+        if dt is not None and not 0 < dt < math.inf:
+            raise ValueError(f"dt is {dt}, but must be a positive number, or None for the input dt")
+        self.dt, self.substeps = dt, substeps
+
+    def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
+        field = partial(self._evaluate, "field", inputs=inputs, size=x.shape[-1])
+        return self._integrate(field, x, inputs["dt"] if self.dt is None else self.dt)
+
+    @property
+    def jacobian(self) -> Callable[..., Tensor] | None:
+        return None if self._maps["field"].jacobian is None else self._jacobian
+
+    def _jacobian(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
+        """Integrate n unit tangents along with the state, which is the first of n + 1 rows."""
+        size = x.shape[-1]
+
+        def field(rows: Tensor) -> Tensor:
+            rate, slope = self._maps["field"].linearise(rows[..., 0, :], inputs, size)
+            return torch.cat([rate.unsqueeze(-2), rows[..., 1:, :] @ slope.mT], -2)
+
+        identity = torch.eye(size, dtype=x.dtype, device=x.device).expand(*x.shape, size)
+        rows = torch.cat([x.unsqueeze(-2), identity], -2)
+        dt = inputs["dt"].unsqueeze(-1) if self.dt is None else self.dt
+        return self._integrate(field, rows, dt)[..., 1:, :].mT
+
+    def _integrate(
+        self, field: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tensor
+    ) -> Tensor:
+        for _ in range(self.substeps):
+            x = rk4(field, x, dt / self.substeps)
+        return x
+
+
+class Corrected(Wrapper):
+    """known(x, <inputs>) + correction(x, <inputs>), as a field, a step or an observation.
+
+    Args:
+        known: the physics that you trust, a function or a module.
+        correction: what it leaves out, such as an `MLP` with `start_at_zero=True`.
+    """
+
+    def __init__(self, known: Callable[..., Tensor], correction: Callable[..., Tensor]) -> None:
+        super().__init__(known=known, correction=correction)
+
+    def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
+        value = self._maps["known"](x, inputs)
+        return value + self._evaluate("correction", x, inputs, value.shape[-1])
+
+
+class VaryingNoise(Wrapper):
+    """Independent noise whose variances are variance · exp(network(x, <inputs>)), as (..., 1, d).
+
+    Args:
+        variance: (d,) positive variances to start from. They are learned too.
+        network: (..., n) -> (..., d), such as an `MLP` with `start_at_zero=True`.
+    """
+
+    def __init__(self, variance: Any, network: Callable[..., Tensor]) -> None:
+        super().__init__(network=network)
+        self.level = DiagonalNoise(variance)
+
+    def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
+        level = self.level()
+        log_factor = self._evaluate("network", x, inputs, level.shape[-1])
+        factor = log_factor.clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR).exp()
+        return level * factor.unsqueeze(-2)
