@@ -9,9 +9,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Callback, EarlyStopping
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig
 
 from torchipf.commands.shared import plain, run_folder, table
@@ -46,37 +49,39 @@ def run(cfg: DictConfig) -> float | None:
     config, folder = plain(cfg), run_folder()
     if config["resume"] is not None:
         _check_resumable(config)
-    model = build_system(config["system"], config["dtype"], config["seed"])
+    model = _model(config)
     truth = _truth(config, {}) if config["data"]["path"] is None else None
-    freeze(model, config["freeze"])
     data, module = _data(config, model, truth), _module(config, model)
+    parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
+    parameters["start"] = learned_values(model)
 
     sequences = data.train.sequences
     figure = callbacks.TrajectoryFigure(sequences.state_names, sequences.observation_names)
     saver = callbacks.BestAndLast(folder)
-    parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
-    parameters["start"] = learned_values(model)
     scores: Columns = {}
     with _quiet():
         trainer = _trainer(config, folder, data, [figure, saver])
-        testing = config["test"] and data.test is not None
-        if testing and truth is not None:
-            reference = _truth(config, config["reference"])
-            scores["true model"] = _test(config, _module(config, reference), data)
-        if testing:
-            scores["before"] = _test(config, module, data)
         resume = config["resume"] and Path(config["resume"]).expanduser()
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
         if not trainer.is_global_zero:
             return None
-        if testing:
-            scores["after"] = _test(config, module, data, figure)
+        if config["test"] and data.test is not None:
+            if truth is not None:
+                scores["true model"] = _test(config, _truth(config, config["reference"]), data)
+            scores["before"] = _test(config, _model(config), data)
+            scores["after"] = _test(config, model, data, figure)
     parameters["learned"] = learned_values(model)
 
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
     _report(folder, results | {"skipped_steps": module.skipped_steps}, figure)
     return best
+
+
+def _model(config: dict[str, Any]) -> StateSpaceModel:
+    model = build_system(config["system"], config["dtype"], config["seed"])
+    freeze(model, config["freeze"])
+    return model
 
 
 def _truth(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:
@@ -133,22 +138,31 @@ def _trainer(
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
     }
-    return Trainer(callbacks=own + options.pop("callbacks", []), **defaults | options)
+    trainer = Trainer(callbacks=own + options.pop("callbacks", []), **defaults | options)
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    starts_others = trainer.world_size > 1 and cluster and not cluster.creates_processes_externally
+    if starts_others and HydraConfig.get().mode == RunMode.MULTIRUN:
+        raise ValueError(
+            "each of a job's processes would run the whole sweep. Sweep with trainer.devices=1, "
+            "or let Slurm start the processes: hydra/launcher=slurm"
+        )
+    return trainer
 
 
 def _test(
-    config: dict[str, Any], module: FilterModule, data: SequenceData, *own: Callback
+    config: dict[str, Any], model: StateSpaceModel, data: SequenceData, *own: Callback
 ) -> dict[str, float]:
     """Score the test split on one device."""
     trainer = Trainer(
         accelerator=config["trainer"]["accelerator"],
         devices=1,
+        plugins=[LightningEnvironment()],  # Under Slurm too, this process is alone in it.
         callbacks=list(own),
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
     )
-    (scores,) = trainer.test(module, data.test_dataloader(), verbose=False)
+    (scores,) = trainer.test(_module(config, model), data.test_dataloader(), verbose=False)
     return {name.removeprefix("test/"): value for name, value in scores.items()}
 
 

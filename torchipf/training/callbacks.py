@@ -13,9 +13,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from torchipf.files import atomic_output
-from torchipf.filters import FilterResult
 from torchipf.training.figures import Trajectory, trajectory_figure
-from torchipf.training.windows import Window
 
 MONITOR = "validation/loss"
 
@@ -93,7 +91,8 @@ class Progress(ProgressBar):
         if self._bar is not None:
             self._bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.on_train_end()
 
 
 class TrajectoryFigure(Callback):
@@ -107,16 +106,14 @@ class TrajectoryFigure(Callback):
         return self._trajectory and trajectory_figure(self._trajectory, *self._names)
 
     def on_validation_batch_end(
-        self, trainer: Trainer, module: Any, result: Any, window: Any, index: int, *_: Any
+        self, trainer: Trainer, module: Any, outputs: Any, window: Any, index: int, *_: Any
     ) -> None:
         if index == 0:
-            self._keep(result, window)
+            rows = slice(window.skip, int(window.lengths[0]))
+            self._trajectory = Trajectory.of(outputs["result"], window.y, window.states, rows)
 
-    on_test_batch_end = on_validation_batch_end
-
-    def _keep(self, result: FilterResult, window: Window) -> None:
-        rows = slice(window.skip, int(window.lengths[0]))
-        self._trajectory = Trajectory.of(result, window.y, window.states, rows)
+    def on_test_batch_end(self, *arguments: Any) -> None:
+        self.on_validation_batch_end(*arguments)
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         epochs = max(trainer.max_epochs or 0, 1)

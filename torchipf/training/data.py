@@ -101,7 +101,7 @@ class SequenceData(LightningDataModule):
         return WindowStream(
             *(self.train, self.size, self.window, self.per_epoch, self.dtype, self.seed),
             *(rank, ranks),
-            epoch=lambda: trainer.current_epoch if trainer else 0,
+            taken=lambda: trainer.fit_loop.total_batch_idx + 1 if trainer else 0,
         )
 
     def val_dataloader(self) -> Any:

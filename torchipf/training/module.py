@@ -60,6 +60,7 @@ class FilterModule(LightningModule):
         self._seed, self._config = seed, dict(config or {})
         self.skipped_steps = self._skipped_in_a_row = 0
         self._carried: Any = None
+        self._stored: list[list[Tensor]] = []
         self._totals: dict[str, Mean] = {}
 
     def configure_optimizers(self) -> Any:
@@ -84,7 +85,9 @@ class FilterModule(LightningModule):
 
     def training_step(self, window: Window, index: int) -> Tensor:
         # Each step has a generator of its own, so that a resumed run draws what this one would.
-        generator = self._generator(_TRAINING, self.global_rank, self.current_epoch, index)
+        generator = self._generator(
+            _TRAINING, self.global_rank, self.trainer.fit_loop.total_batch_idx
+        )
         state = self._carried if window.continues else None
         with warnings.catch_warnings(action="ignore", category=LostSequenceWarning):
             terms, result = self.objective._measure(self.filter, window, state, generator)
@@ -126,7 +129,7 @@ class FilterModule(LightningModule):
         values = learned_values(self.filter.model)
         self.log_dict({f"parameters/{name}": value for name, value in values.items()})
 
-    def validation_step(self, window: Window, index: int) -> FilterResult:
+    def validation_step(self, window: Window, index: int) -> dict[str, FilterResult]:
         generator = self._generator(_SCORING, index)
         terms, result = self.objective._measure(self.filter, window, None, generator)
         scored = window.scored
@@ -140,14 +143,16 @@ class FilterModule(LightningModule):
             terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
         for name, term in terms.items():
             self._totals[name] = term.pooled(self._totals[name]) if name in self._totals else term
-        return result
+        return {"result": result}
 
-    def test_step(self, window: Window, index: int) -> FilterResult:
+    def test_step(self, window: Window, index: int) -> dict[str, FilterResult]:
         return self.validation_step(window, index)
 
-    def predict_step(self, window: Window, index: int) -> FilterResult:
+    def predict_step(self, window: Window, index: int) -> dict[str, Tensor]:
+        """The tensors of the filter's result, by name."""
         generator = self._generator(_SCORING, index)
-        return self.filter(window.y, window.inputs, window.lengths, generator=generator)
+        result = self.filter(window.y, window.inputs, window.lengths, generator=generator)
+        return {name: value for name, value in vars(result).items() if isinstance(value, Tensor)}
 
     def on_validation_epoch_end(self) -> None:
         self._log_totals("validation")
@@ -190,7 +195,7 @@ class FilterModule(LightningModule):
         self._stored = checkpoint[checkpoints.KEY]["carried"]
 
     def on_train_start(self) -> None:
-        stored = vars(self).pop("_stored", None)
+        stored, self._stored = self._stored, []
         if stored and len(stored) != self.trainer.world_size:
             raise ValueError(
                 f"the checkpoint was saved on {len(stored)} devices, and resumes on as many only"

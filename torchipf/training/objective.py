@@ -86,8 +86,11 @@ class Objective:
         if forecast is not None:
             ahead = slice(window.y.shape[1] - forecast.mean.shape[1], None)
             terms["forecast_mse"], terms["forecast_nll"] = gaussian_errors(
-                *(forecast.predicted_observation, forecast.predicted_observation_variance),
-                *(window.y[:, ahead], scored[:, ahead], model._y_angles),
+                forecast.predicted_observation,
+                forecast.predicted_observation_variance,
+                window.y[:, ahead],
+                scored[:, ahead],
+                model._y_angles,
             )
         elif self._forecasts:
             terms["forecast_mse"] = terms["forecast_nll"] = Mean(*window.y.new_zeros(2))

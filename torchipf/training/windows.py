@@ -94,7 +94,7 @@ class WindowStream:
 
     A pass shuffles the sequences, deals them to the ranks, and walks through one batch after
     another. The stream depends on nothing but the seed and the rank, so a resumed run finds its
-    place from the epoch alone, and all ranks take the same number of steps whatever their data.
+    place from the count of windows `taken`. All ranks take as many steps, whatever their data.
     """
 
     split: Split
@@ -105,7 +105,7 @@ class WindowStream:
     seed: int
     rank: int
     ranks: int
-    epoch: Callable[[], int]
+    taken: Callable[[], int]
 
     def __post_init__(self) -> None:
         if len(self.split) < self.ranks:
@@ -122,7 +122,7 @@ class WindowStream:
         return self._length
 
     def __iter__(self) -> Iterator[Window]:
-        first = self.epoch() * len(self)
+        first = self.taken()
         if self._position != first:
             self._plan, self._position = itertools.islice(self._passes(), first, None), first
         for indices, start in itertools.islice(self._plan, len(self)):
