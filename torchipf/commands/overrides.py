@@ -8,6 +8,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+_SWEEP = {"-m", "--multirun"}
 _SETTING = re.compile(r"(\+{0,2}[A-Za-z_][\w.@/]*)=(.+)", re.DOTALL)
 _PATH_KEY = re.compile(r"(^|[.+])(path|checkpoint|resume|output|plot|dir)$")
 _PYTHON_FILE = re.compile(r".+\.py(:\w+)?", re.DOTALL)
@@ -15,15 +16,20 @@ _PYTHON_FILE = re.compile(r".+\.py(:\w+)?", re.DOTALL)
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
     """Quote paths and other plain text, and spell out `system=model.py`."""
-    sweeping = bool({"-m", "--multirun"} & set(arguments))
-    flags, settings = [], []
+    sweeping = bool(_SWEEP & set(arguments))
+    flags: list[str] = []
+    settings: list[str] = []
     for argument in arguments:
         if match := _SETTING.fullmatch(argument):
             settings += _rewrite(match[1], match[2], sweeping)
         elif argument.startswith("~") or re.fullmatch(r"[\w.+]+=", argument):
             settings.append(argument)
-        else:
+        elif argument.startswith("-") or (flags and flags[-1] not in _SWEEP):
             flags.append(argument)
+        else:
+            raise ValueError(
+                f"{argument!r} is no setting: write key=value, with no spaces at the ="
+            )
     # Hydra's parser takes the settings in one unbroken run only.
     return settings + flags
 

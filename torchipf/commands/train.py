@@ -37,8 +37,7 @@ _NOISE = (
     r".*smaller than the logging interval",
     r".*It is recommended to use `self.log",
     r"Total length of `list` across ranks is zero",
-    r"Using `DistributedSampler` with the dataloaders",
-    r"GPU available but not used",
+    r"You're resuming from a checkpoint that ended before the epoch ended",
 )
 
 Columns = dict[str, dict[str, float]]

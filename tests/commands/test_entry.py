@@ -1,0 +1,123 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from hydra import compose, initialize_config_dir
+
+from torchipf.commands.entry import CONF
+from torchipf.commands.overrides import for_hydra
+from torchipf.commands.shared import plain
+from torchipf.training import Objective
+from torchipf.training.building import build_filter, build_system
+
+COMMANDS = ["train", "filter", "simulate"]
+
+
+def composed(command, *arguments, **options):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        return compose(command, for_hydra(arguments), **options)
+
+
+def options(group):
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml") if path.stem != "own")
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_shows_examples_that_compose(torchipf, command):
+    assert f"torchipf {command}" in torchipf("--help").out
+    examples = re.findall(rf"^  torchipf {command}(.*)", torchipf(f"{command} --help").out, re.M)
+    assert examples
+    for example in examples:
+        plain(composed(command, *shlex.split(example)))
+
+
+@pytest.mark.parametrize("name", options("system"))
+def test_every_system_builds(name):
+    assert build_system(plain(composed("simulate", f"system={name}"))["system"]).state_size > 0
+
+
+@pytest.mark.parametrize("name", options("filter"))
+def test_every_filter_builds(name):
+    config = plain(composed("filter", "system=lorenz96", f"filter={name}"))
+    model = build_system(config["system"])
+    assert build_filter(config["filter"], model).model is model
+
+
+@pytest.mark.parametrize(
+    "choice",
+    [f"{group}={name}" for group in ("experiment", "objective") for name in options(group)],
+)
+def test_every_experiment_and_objective_builds(choice):
+    config = plain(composed("train", choice, "data.path=log.csv"))
+    assert config.keys() == composed("train").keys()
+    Objective(**config["objective"])
+    assert list(build_filter(config["filter"], build_system(config["system"])).parameters())
+
+
+def test_the_slurm_launcher_asks_for_a_task_for_each_device():
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    arguments = ("hydra/launcher=slurm", "hydra.launcher.partition=gpu", "trainer.devices=4")
+    launcher = composed("train", *arguments, return_hydra_config=True).hydra.launcher
+    assert launcher._target_.endswith("SlurmLauncher")
+    assert (launcher.partition, launcher.nodes, launcher.tasks_per_node) == ("gpu", 1, 4)
+
+
+@pytest.mark.parametrize(
+    "path",
+    ["epoch=1-step=2.ckpt", "données (1),a.csv", "a,b.csv", "2024", "[1].csv", "it's", r"C:\a\b"],
+)
+def test_paths_arrive_as_they_were_typed(path):
+    config = composed("filter", f"data.path={path}", f"checkpoint={path}")
+    assert config.data.path == config.checkpoint == path
+
+
+def test_column_names_need_no_quotes_of_hydras():
+    arguments = ["data.observations=[Höhe (m), b]", "data.inputs={u: [x°]}", "data.decimal=,"]
+    data = plain(composed("filter", *arguments, "data.time=Zeit [s]"))["data"]
+    assert data["observations"] == ["Höhe (m)", "b"]
+    assert (data["inputs"], data["decimal"], data["time"]) == ({"u": ["x°"]}, ",", "Zeit [s]")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("simulate step=3", "Could not override 'step'"),
+        ("simulate system=lorenz", "lorenz96"),
+        ("simulate steps=many", "steps is 'many'"),
+        ("simulate steps=1000000000", "too large"),
+        ("simulate output=a.xlsx", "must end in .csv"),
+        ("simulate system=absent.py", "no such file"),
+        ("simulate system=model.py:nothing", "defines no 'nothing'"),
+        ("simulate system=model.py:Decay +system.rate=1.0", "must give a torchipf.StateSpaceModel"),
+        ("simulate system=model.py:driven", "takes 'u'"),
+        ("simulate system._target_=torchipf.systems.absent", "cannot find"),
+        ("simulate log.csv", "key=value"),
+        ("filter system=growth", "data.path=FILE"),
+        ("filter data.path=log.csv", "checkpoint=FILE"),
+        ("filter system=growth data.path=log.csv", "no such file"),
+        ("filter checkpoint=model.py data.path=log.csv", "is no checkpoint"),
+        ("train experiment=labyrinth", "data.path"),
+        ("train system=model.py", "system@truth"),
+    ],
+)
+def test_a_mistake_gets_a_short_message(torchipf, words, message):
+    error = torchipf(words, status=1).err
+    assert message in error
+    assert "Traceback" not in error and len(error) < 700
+
+
+def test_an_unknown_command_lists_the_known_ones(torchipf):
+    assert "train, filter" in torchipf("fit", status=2).err
+
+
+@pytest.mark.parametrize("line", ["    return 1 / 0", "    return (1 +"])
+def test_an_error_in_the_users_file_names_its_line(torchipf, line):
+    Path("broken.py").write_text(f"def model():\n{line}\n")
+    assert "broken.py, line 2" in torchipf("simulate system=broken.py", status=1).err
+
+
+def test_the_traceback_is_there_on_request(torchipf, monkeypatch):
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+    with pytest.raises(ValueError, match="steps is 0"):
+        torchipf("simulate steps=0")
