@@ -3,6 +3,7 @@
 import json
 import math
 import platform
+from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
 
@@ -13,12 +14,12 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from torchipf.commands.entry import CONF
-from torchipf.commands.shared import float_type, plain, run_folder, table
+from torchipf.commands.shared import plain, run_folder, table
 from torchipf.evaluation.figure import error_figure
 from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
 from torchipf.files import atomic_output
 from torchipf.filters import Filter
-from torchipf.model import Gaussian
+from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count
 from torchipf.training.building import build_filter, build_system
 from torchipf.training.sources import seeded, simulated
@@ -26,7 +27,7 @@ from torchipf.training.sources import seeded, simulated
 _VERSION = 1
 _HEADINGS = {"rmse_error": "±", "log_likelihood": "log_lik", "cpu_seconds": "cpu"}
 # Random streams apart from the simulation's.
-_START, _FILTER, _WEIGHTS = range(3)
+_START, _FILTER = range(2)
 
 
 def run(cfg: DictConfig) -> None:
@@ -59,10 +60,8 @@ def run(cfg: DictConfig) -> None:
     _report(config, trackers, reports)
 
 
-def _system(config: dict[str, Any], changes: dict[str, Any]) -> Any:
-    # A system with random weights must come out the same for the truth and for each filter.
-    torch.manual_seed(seeded(config["seed"], _WEIGHTS).initial_seed())
-    return build_system(_merged(config["system"], changes)).to(float_type(config["dtype"])).eval()
+def _system(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:
+    return build_system(_merged(config["system"], changes), config["dtype"], config["seed"]).eval()
 
 
 def _simulate(config: dict[str, Any]) -> Runs:
@@ -94,7 +93,7 @@ def _build(entry: Any, config: dict[str, Any]) -> tuple[str, Filter]:
     if "use" not in changes:
         raise ValueError(f"filters has {entry}, which names no filter. Add one, as use:uipf")
     use, label = str(changes.pop("use")), changes.pop("label", None)
-    label = label or " ".join([use, *(f"{key}={value}" for key, value in changes.items())])
+    label = label or " ".join([use, *_mentions(changes)])
     name, _, size = use.partition(":")
     try:
         settings = plain(hydra.compose(f"filter/{name}").filter)
@@ -106,8 +105,19 @@ def _build(entry: Any, config: dict[str, Any]) -> tuple[str, Filter]:
         if key is None or not size.isdecimal():
             raise ValueError(f"filters has {use!r}, but only a count of particles may follow ':'")
         settings[key] = int(size)
-    model = _system(config, changes.pop("system", {}))
+    own = changes.pop("system", {})
+    if not isinstance(own, dict):
+        raise ValueError(f"{use}'s system is {own!r}, but must hold changes, as {{noise:gaussian}}")
+    model = _system(config, own)
     return str(label), build_filter(_merged(settings, changes), model).to(config["device"])
+
+
+def _mentions(changes: dict[str, Any]) -> Iterator[str]:
+    for key, value in changes.items():
+        if isinstance(value, dict):
+            yield from _mentions(value)
+        elif key != "_target_":
+            yield f"{key}={value}"
 
 
 def _merged(settings: dict[str, Any], changes: dict[str, Any]) -> Any:

@@ -16,10 +16,10 @@ from torchipf.filters.points import check_model_type, draw_points, finite_or
 from torchipf.filters.results import Evidence, Summary
 from torchipf.linalg.factors import log_normaliser, marginal_root, solve_root
 from torchipf.model.angles import Angles
-from torchipf.model.gaussian import Gaussian
+from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
+from torchipf.model.tensors import Inputs, TensorGroup, check_count, check_size, select
 
 
 @dataclass(frozen=True)
@@ -144,6 +144,10 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             )
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        analyses, count = (
+            (1, width) if self.localisation is None else self.localisation.weights.shape
+        )
+        check_size(f"an update from {count:,} observations at once", len(x), analyses, count, count)
         noise = self.model._R(x[:, 0], inputs, width)
         require_moments("observation_noise", noise, type(self).__name__)
         if self.localisation is not None and (noise.covariance.tril(-1).abs() > 0).any():
@@ -171,12 +175,16 @@ def _analyse(
     eigenvalues. Returns the mean's shift, the deviations, the whitened innovation and diag U.
     """
     Y = Y * observed.unsqueeze(-2)
-    U = marginal_root(Y.mT @ Y + linalg.dense(R), observed)
+    if R.shape[-2] == 1:
+        R = torch.where(observed.unsqueeze(-2), R, 1)
+        U, V = linalg.root_of_sum(Y, R), torch.diag_embed(colour(Y.new_ones(()), R))
+    else:
+        U, V = marginal_root(Y.mT @ Y + R, observed), marginal_root(R, observed)
     # An exact sensor of what is known exactly says nothing new. A unit pivot gives it no gain.
     U = U + torch.diag_embed(linalg.diagonal(U) == 0)
     white = solve_root(U, innovation.unsqueeze(-1), transposed=True)
     W = solve_root(U, Y.mT @ A, transposed=True)
-    shrunk = A - Y @ solve_root(U + marginal_root(R, observed), W)
+    shrunk = A - Y @ solve_root(U + V, W)
     return (white.mT @ W).squeeze(-2), shrunk, white.squeeze(-1), linalg.diagonal(U)
 
 

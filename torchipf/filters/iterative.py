@@ -18,8 +18,8 @@ from torchipf.filters.points import (
     finite_or,
     log_reference,
 )
+from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.gaussian import Gaussian, colour
-from torchipf.model.parts import value_and_gradient
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_count, select
@@ -77,7 +77,9 @@ class IterativeImplicitFilter(GuidedFilter):
             root = _inverse_hessian_root(target, transition, mode)
             mode = _descend(target, mode, root)
 
-        xi = math.sqrt(self.alpha) * normal(mode.shape, mode, generator)
+        # A draw of exactly 0, which float32 makes now and then, would have no direction.
+        nudge = torch.finfo(mode.dtype).eps ** 2
+        xi = math.sqrt(self.alpha) * normal(mode.shape, mode, generator) + nudge
         size, length = xi.shape[-1], xi.norm(dim=-1, keepdim=True)
         direction = colour(xi / length, root, factored=True)
         radius, rate = _solve_map(target, mode, direction, length, math.sqrt(self.alpha * size))
@@ -124,8 +126,8 @@ def _descend(target: Target, x: Tensor, root: Tensor) -> Tensor:
     uphill, _ = finite_or(uphill, x.new_zeros(()))
     step = colour((uphill.unsqueeze(-2) @ root.mT).squeeze(-2), root, factored=True)
     with torch.no_grad():
-        # 1, 1/2, ..., 1/32, then 16, ..., 2 and 0. The full step comes first, so it wins a tie.
-        powers = torch.arange(4, -6, -1, dtype=x.dtype, device=x.device).roll(-4)
+        # 1, 1/2, ..., 1/16, then 4, 2 and 0. The full step comes first, so it wins a tie.
+        powers = torch.arange(2, -5, -1, dtype=x.dtype, device=x.device).roll(-2)
         lengths = torch.cat([powers.exp2(), x.new_zeros(1)])
         heights = target.log_density(x.unsqueeze(-2) + lengths.unsqueeze(-1) * step.unsqueeze(-2))
         best = lengths[heights.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]

@@ -14,7 +14,7 @@ from torchipf.model.disturbance import Disturbance
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, align, select
+from torchipf.model.tensors import Inputs, align, check_size, select
 
 
 class Target:
@@ -40,15 +40,14 @@ class Target:
         """log p(y | x) of points (batch, N, ..., n), with h(x) and the observation noise there."""
         model, y = self.model, align(self.y, x.ndim)
         image, noise = model._h(x, self.inputs), model._R(x, self.inputs, y.shape[-1])
-        observed = ~y.isnan()
-        residual = torch.where(observed, model._y_angles.wrap(y - image), 0)
-        residual, finite = finite_or(residual, x.new_zeros(()))
-        return torch.where(finite, noise.log_density(residual, observed), torch.nan), image, noise
+        residual = model._y_angles.wrap(y.nan_to_num(0) - image)
+        log_density = noise.log_density(residual.nan_to_num(0, 0, 0), ~y.isnan())
+        return torch.where(residual.sum(-1).isfinite(), log_density, torch.nan), image, noise
 
     def log_density(self, x: Tensor) -> Tensor:
         """log p(y | x) p(x | xₜ₋₁) of points (batch, N, ..., n) whose angles lie near `centre`."""
         centre, previous = align(self.centre, x.ndim), align(self.previous, x.ndim)
-        x, finite = finite_or(x, centre)
+        x, finite = x.nan_to_num(0, 0, 0), x.sum(-1).isfinite()
         noise = self.model._Q(previous.expand_as(x), self.inputs, x.shape[-1])
         joint = self.observe(self.model._x_angles.wrap(x))[0] + noise.log_density(x - centre)
         return torch.where(finite, joint, torch.nan)
@@ -105,16 +104,22 @@ class GuidedFilter(PointFilter):
     ) -> tuple[Gaussian, Tensor]:
         """Members whose means are the draws x, with angles near the target's, and log q(x)."""
 
+    def _start(self, prior: Gaussian, generator: Generators) -> Particles:
+        batch_size, size = prior.mean.shape
+        check_size("this num_particles", batch_size, self.num_particles, size, size)
+        return super()._start(prior, generator)
+
     def _move(
         self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
         members, log_proposal = self._propose(members, target, generator)
         log_increments = target.log_density(members.mean) - log_proposal
-        # With nothing observed the dynamics are the exact proposal, and leave the weights alone.
-        seen = ~target.y.isnan().all(-1)
-        x = select(seen, members.mean, blind)
+        # The dynamics are the exact proposal where nothing is observed, and a valid one where the
+        # guide fails, as a sigma point can where the particle would not.
+        guided = ~target.y.isnan().all(-1, keepdim=True) & log_proposal.isfinite()
+        x = select(guided, members.mean, blind)
         members = Gaussian._of(x, members._matrix, factored=members._factored)
-        return members, select(seen, log_increments, fit)
+        return members, torch.where(guided, log_increments, fit)
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super()._check_model(x, inputs, width)
@@ -129,6 +134,7 @@ def as_points(x: Tensor) -> Gaussian:
 def draw_points(prior: Gaussian, count: int, generator: Generators) -> Tensor:
     """`count` draws (batch, count, n) from each of (batch, n). A diagonal prior stays diagonal."""
     batch_size, size = prior.mean.shape
+    check_size(f"a sample of {count:,}", batch_size, count, size)
     white = normal((batch_size, count, size), prior.mean, generator)
     if prior._matrix.shape[-2] == size:
         return prior.mean.unsqueeze(1) + white @ prior.root

@@ -1,6 +1,5 @@
 """The extended and unscented particle filters: Kalman proposals with full importance weights."""
 
-from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +10,7 @@ from torchipf.filters.points import GuidedFilter, Target, as_points, log_referen
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, select
+from torchipf.model.tensors import Inputs
 
 
 class KalmanProposalFilter(GuidedFilter):
@@ -56,20 +55,18 @@ class KalmanProposalFilter(GuidedFilter):
     def _propose(
         self, members: Gaussian, target: Target, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
-        predicted = transition = target.transition()
         if self.carry_covariance:
-            predicted = self.bank.predict(
-                Gaussian._of(target.previous, members.root), target.inputs
-            )
-        posterior, log_evidence = self.bank.update(predicted, target.y, target.inputs)
-        # A sigma point can fail where the particle would not. The weights correct any proposal.
-        q = posterior._with_root()._map(partial(select, log_evidence.isfinite()), transition)
+            belief = Gaussian._of(target.previous, members.root)
+            predicted = self.bank.predict(belief, target.inputs)
+        else:
+            predicted = target.transition()
+        q, _ = self.bank.update(predicted, target.y, target.inputs)
         xi = normal(q.mean.shape, q.mean, generator)
         x = self.model._x_angles.near(q.mean, target.centre) + colour(xi, q.root, factored=True)
         return self._keep(x, q.root), log_reference(xi, q.root)
 
     def _keep(self, x: Tensor, root: Tensor) -> Gaussian:
-        return Gaussian._of(x, root) if self.carry_covariance else as_points(x)
+        return Gaussian._of(x, root.nan_to_num(0, 0, 0)) if self.carry_covariance else as_points(x)
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super()._check_model(x, inputs, width)
