@@ -34,6 +34,9 @@ def arguments(name, batch, n, m, curved=True, diagonal=False):
         "unscented_moments": (rand(2 * n + 1, m), 1.7, 0.3),
         "root_of_sum": (rand(rows, n), noise(n)),
         "condition": (rand(n), root, rand(m), rand(rows, m), noise(m), y),
+        "variances": (root,),
+        "split": (rand(n), root, rand(n), rand(1).sigmoid()),
+        "first_plus_sine": (3 * rand(m, 2),),
         "lorenz96_step": (rand(n + 3), forcing, 0.05),
         "lorenz96_tangents": (rand(n + 3), forcing, 0.05),
     }[name]
@@ -46,6 +49,9 @@ OPERATIONS = {
         linalg.unscented_moments,
         linalg.root_of_sum,
         linalg.condition,
+        linalg.variances,
+        linalg.split,
+        _lorenz96.first_plus_sine,
         _lorenz96.lorenz96_step,
         _lorenz96.lorenz96_tangents,
     )
@@ -61,7 +67,10 @@ def values_and_gradients(function, args, dtype=torch.float64):
     results = function(*args)
     results = [results] if torch.is_tensor(results) else results
     weights = [torch.arange(r.numel()).reshape(r.shape).cos().to(dtype) for r in results]
-    return results, torch.autograd.grad(results, list(filter(torch.is_tensor, args)), weights)
+    with torch.no_grad():
+        unrecorded = function(*args)  # Some kernels serve only where no gradient is wanted.
+    gradients = torch.autograd.grad(results, list(filter(torch.is_tensor, args)), weights)
+    return results, gradients, unrecorded
 
 
 def test_the_kernels_build():
@@ -73,7 +82,13 @@ def test_the_kernels_build():
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 2e-3)])
 @pytest.mark.parametrize(
     "sizes",
-    [((), 1, 1), ((3,), 2, 5, False, True), ((2, 9), 7, 3), ((17,), 40, 20, True, True)],
+    [
+        ((), 1, 1),
+        ((3,), 2, 5, False, True),
+        ((2, 9), 7, 3),
+        ((17,), 40, 20, True, True),
+        ((2,), 37, 19),
+    ],
     ids=str,
 )
 def test_values_and_gradients_equal_the_torch_path(name, dtype, tolerance, sizes):
@@ -93,8 +108,8 @@ def test_first_and_second_derivatives_match_finite_differences(name):
 
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_the_operators_are_registered_correctly(name):
-    args = leaves(arguments(name, (2,), 3, 2))
-    args = [a.detach().nan_to_num().requires_grad_() if torch.is_tensor(a) else a for a in args]
+    args = [a.nan_to_num() if torch.is_tensor(a) else a for a in arguments(name, (2,), 3, 2)]
+    args = leaves(args) if hasattr(torch.ops.torchipf, f"{name}_backward") else args
     outcomes = torch.library.opcheck(getattr(torch.ops.torchipf, name).default, args)
     assert set(outcomes.values()) == {"SUCCESS"}
 
@@ -105,7 +120,7 @@ def test_a_lost_member_is_nan_and_takes_no_gradient(name, position, native):
     args = arguments(name, (3,), 3, 2)
     args[position][1, 0, 0] = torch.nan
     with native_kernels(native):
-        results, gradients = values_and_gradients(OPERATIONS[name], args)
+        results, gradients, _ = values_and_gradients(OPERATIONS[name], args)
     assert all(result[1].isnan().all() and result[::2].isfinite().all() for result in results)
     assert all(gradient.isfinite().all() for gradient in gradients)
     assert not gradients[position][1].any()
@@ -141,5 +156,5 @@ def test_without_a_compiler_the_torch_path_takes_over(monkeypatch, tmp_path, cap
     monkeypatch.setenv("CXX", str(tmp_path / "no-such-compiler"))
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delitem(vars(kalman._KERNELS), "kernels")
-    assert_close(ipf.UKFBank(model)(y).mean, expected)
+    assert_close(ipf.UKFBank(model)(y.expand(1231, -1, -1)).mean[:1], expected)  # A new shape.
     assert "could not be compiled" in caplog.text

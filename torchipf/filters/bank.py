@@ -17,7 +17,7 @@ from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, align
+from torchipf.model.tensors import Inputs, align, check_size
 
 
 class Posterior(Gaussian):
@@ -82,7 +82,7 @@ class KalmanBank(Filter[Gaussian]):
                 )
             disturbance = model._R(belief.mean, inputs, size)
             predicted, noise = disturbance.add_mean(predicted), disturbance.covariance
-            y = model._y_angles.near(align(y, predicted.ndim).to(predicted.dtype), predicted)
+            y = model._y_angles.near(align(y, predicted.ndim).type_as(predicted), predicted)
             prior = (belief.mean, belief.root, predicted, deviations)
             if self.huber is None:
                 mean, root, log_evidence, nis, variance = linalg.condition(*prior, noise, y)
@@ -99,6 +99,7 @@ class KalmanBank(Filter[Gaussian]):
         return model._x_angles.wrap(disturbance.add_mean(mean)), deviations, disturbance.covariance
 
     def _start(self, prior: Gaussian, generator: Generators) -> Gaussian:
+        check_size(type(self).__name__, *prior.mean.shape, prior.mean.shape[-1])
         return Gaussian._of(self.model._x_angles.wrap(prior.mean), prior.root)
 
     def _advance(

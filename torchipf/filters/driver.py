@@ -16,6 +16,7 @@ from torchipf.filters.rows import Rows, check_y, checked_rows
 from torchipf.linalg.runtime import full_precision, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
 from torchipf.model.gaussian import Gaussian
+from torchipf.model.parts import holding_constant_noise
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
@@ -126,8 +127,9 @@ class Filter(nn.Module, ABC, Generic[State]):
         with full_precision(y_t.device):
             if not torch.compiler.is_compiling() and not self.model._audited:
                 self._audit(state, y_t, inputs)
-            state, fields = self._take(state, Rows(y_t, inputs, None), generator, return_covariance)
-        return state, _result(fields, y_t, state)
+            now = Rows(y_t, inputs, None)
+            state, fields = self._take(state, now, generator, return_covariance)
+        return state, now.result(fields, state)
 
     def forecast(
         self,
@@ -236,13 +238,13 @@ class Filter(nn.Module, ABC, Generic[State]):
     ) -> FilterResult:
         def segment(state: State, rows: Rows, generator: Generators) -> tuple[list[State], Fields]:
             states, outputs = [], []
-            with full_precision(rows.y.device):
-                for t in range(len(rows)):
-                    state, fields = self._take(state, rows[t], generator, covariance)
+            with full_precision(rows.y.device), holding_constant_noise():
+                for now in rows.one_by_one():
+                    state, fields = self._take(state, now, generator, covariance)
                     outputs.append(fields)
-                    if history is not None or t == len(rows) - 1:
+                    if history is not None:
                         states.append(state)
-            return states, _stack(outputs)
+            return states or [state], _stack(outputs)
 
         start = state._tensors()[0]
         length = self.checkpoint_steps or _SEGMENT
@@ -259,7 +261,7 @@ class Filter(nn.Module, ABC, Generic[State]):
             if history is not None:
                 history.extend(states)
             state = states[-1]
-        result = _result(fields, rows.y, state, rows.active)
+        result = rows.result(fields, state)
         if readable(rows.y):
             self._report_lost(result, rows, start)
         return result
@@ -293,15 +295,3 @@ def _stack(rows: Iterable[Fields]) -> Fields:
 
 def _room_for(piece: Tensor | None, steps: int) -> Tensor | None:
     return None if piece is None else piece.new_empty(piece.shape[0], steps, *piece.shape[2:])
-
-
-def _result(fields: Fields, y: Tensor, state: Any, active: Tensor | None = None) -> FilterResult:
-    """The result, with exact zeros where there was nothing to compare a prediction with."""
-    mean, variance, covariance, ess, log_likelihood, predicted, spread, nis = fields
-    zero, observed = y.new_zeros(()), ~y.isnan().all(-1)
-    log_likelihood, nis = select(observed, log_likelihood, zero), select(observed, nis, zero)
-    if active is not None:
-        predicted, spread = select(active, predicted, zero), select(active, spread, zero)
-    return FilterResult(
-        mean, variance, covariance, ess, log_likelihood, predicted, spread, nis, state
-    )

@@ -1,17 +1,20 @@
 """The implicit particle filter as a bank of Kalman filters (Askari, Haile, Tu and Fang)."""
 
-import math
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from torchipf import linalg
+from torchipf.filters import splitting
 from torchipf.filters.bank import KalmanBank
+from torchipf.filters.mixture_smoothing import smooth_mixture
 from torchipf.filters.particles import ParticleFilter, Particles
 from torchipf.filters.results import Evidence
-from torchipf.model.gaussian import Gaussian, colour
-from torchipf.model.randomness import Generators, normal
+from torchipf.model.gaussian import Gaussian
+from torchipf.model.randomness import Generators, antithetic, normal
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, check_choice
+from torchipf.model.tensors import Inputs, check_choice, select
 
 
 class ImplicitParticleFilter(ParticleFilter):
@@ -23,8 +26,9 @@ class ImplicitParticleFilter(ParticleFilter):
     Args:
         bank: a `UKFBank` or an `EKFBank`.
         num_particles: N.
-        alpha: α in [0, 1]. By default 0.05 for the paper's variant, and otherwise the filter's
-            own choice.
+        alpha: α in [0, 1]. If None, it is 0.05 for the paper's variant. The conserving variant
+            then chooses it for each particle and step, from N, n and how much the dynamics bend,
+            and draws again before the update where the observation bends.
         variant: "conserving" keeps (1 − α)P̃, so the draw preserves the mixture's mean and
             covariance. "paper" keeps P̃: Algorithm 1 as published.
         **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
@@ -45,11 +49,10 @@ class ImplicitParticleFilter(ParticleFilter):
         check_choice("variant", variant, ("conserving", "paper"))
         if alpha is not None and not 0 <= alpha <= 1:
             raise ValueError(f"alpha is {alpha}, but must be in [0, 1]")
-        if alpha is None:
-            size = bank.model.state_size
-            alpha = 0.05 if variant == "paper" else num_particles / (num_particles + 5 * size**2)
-        self.bank, self.alpha, self.variant = bank, alpha, variant
+        self.bank, self.variant = bank, variant
+        self.alpha = 0.05 if alpha is None and variant == "paper" else alpha
         self._needs_jacobians = bank._needs_jacobians
+        self._largest_share = splitting.largest_share(num_particles, bank.model.state_size)
 
     @property
     def model(self) -> StateSpaceModel:  # type: ignore[override]
@@ -57,32 +60,84 @@ class ImplicitParticleFilter(ParticleFilter):
 
     def _start(self, prior: Gaussian, generator: Generators) -> Particles:
         members = prior._with_root()._repeat(self.num_particles)
-        if self.variant == "paper":
-            members = self._draw(members, generator)
-        return Particles._equal(members)
+        return Particles._equal(self._draw_as_published(members, generator))
 
     def _advance(
         self, state: Particles, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Particles, Evidence]:
         # The conserving variant draws late: after the estimate, which a draw would only blur, and
         # after resampling, so that copies part at once.
-        state = self._resample(state, generator)
-        members = state.members if self.variant == "paper" else self._draw(state.members, generator)
-        predicted = self.bank.predict(members, inputs)
+        state = self._resample(state, generator, splitting.RESAMPLING_POWER if self._adapts else 1)
+        members = self._draw_for_dynamics(state.members, inputs, generator)
+        predicted, lost = _shielded(self.bank.predict(members, inputs), members)
+        predicted = self._draw_for_observation(predicted, inputs, generator)
         posterior, log_evidence = self.bank.update(predicted, y, inputs)
-        members = (
-            self._draw(posterior, generator) if self.variant == "paper" else posterior._with_root()
-        )
-        _, forecast, forecast_variance, _ = posterior.evidence
-        return self._reweigh(
-            state.log_weights, members, log_evidence, forecast, forecast_variance, y
-        )
+        members = self._draw_as_published(posterior._with_root(), generator)
+        _, forecast, spread, _ = posterior.evidence
+        if lost is not None:
+            log_evidence, forecast = log_evidence + lost, forecast + lost.unsqueeze(-1)
+        return self._reweigh(state.log_weights, members, log_evidence, forecast, spread, y)
 
-    def _draw(self, members: Gaussian, generator: Generators) -> Gaussian:
-        xi = math.sqrt(self.alpha) * normal(members.mean.shape, members.mean, generator)
-        mean = members.mean + colour(xi, members.root, factored=True)
-        kept = members.root if self.variant == "paper" else math.sqrt(1 - self.alpha) * members.root
-        return Gaussian._of(self.model._x_angles.wrap(mean), kept)
+    def _draw_as_published(self, members: Gaussian, generator: Generators) -> Gaussian:
+        if self.variant != "paper" or not self.alpha:
+            return members
+        xi = normal(members.mean.shape, members.mean, generator)
+        mean, _ = linalg.split(members.mean, members.root, xi, xi.new_full((1,), self.alpha))
+        return Gaussian._of(self.model._x_angles.wrap(mean), members.root)
+
+    def _draw_for_dynamics(
+        self, members: Gaussian, inputs: Inputs, generator: Generators
+    ) -> Gaussian:
+        if self.variant == "paper" or self.alpha == 0:
+            return members
+        return self._split(members, self._share(members, inputs), generator)
+
+    def _draw_for_observation(
+        self, members: Gaussian, inputs: Inputs, generator: Generators
+    ) -> Gaussian:
+        if not self._adapts:
+            return members
+        model = self.model
+        bend = splitting.bend(model._h, model._R, model._y_angles, members, inputs)
+        share = splitting.share_for(bend, splitting.OBSERVATION_BEND, self._largest_share**2)
+        return self._split(members, share, generator)
+
+    @property
+    def _adapts(self) -> bool:
+        return self.alpha is None and self._largest_share >= splitting.WORTH_LOOKING
+
+    def _share(self, members: Gaussian, inputs: Inputs) -> Tensor:
+        """α, for all members (1,) or for each (batch, N, 1)."""
+        if not self._adapts:
+            alpha = splitting.LEAST_SHARE if self.alpha is None else self.alpha
+            return members.mean.new_full((1,), alpha)
+        model = self.model
+        bend = splitting.bend(model._f, model._Q, model._x_angles, members, inputs)
+        return splitting.share_for(bend, splitting.DYNAMICS_BEND, self._largest_share)
+
+    def _split(self, members: Gaussian, share: Tensor, generator: Generators) -> Gaussian:
+        """Turn a share of each covariance into a draw. Neighbours move in opposite ways."""
+        xi = antithetic(members.mean, generator)
+        mean, root = linalg.split(members.mean, members.root, xi, share)
+        return Gaussian._of(self.model._x_angles.wrap(mean), root)
+
+    def _smooth_back(
+        self, filtered: Particles, later: Particles, inputs: Inputs, generator: Generators
+    ) -> Particles:
+        members = self._draw_for_dynamics(filtered.members, inputs, generator)
+        filtered = Particles(members, filtered.log_weights)
+        return smooth_mixture(self.bank, filtered, later, inputs, generator)
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         self.bank._check_model(x, inputs, width)
+
+
+def _shielded(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor | None]:
+    """While gradients are recorded, spares in place of lost members, and NaN (batch, N) for those.
+
+    NaN that entered the observation function would reach the gradients of its parameters.
+    """
+    if not (members.mean.requires_grad or members.root.requires_grad):
+        return members, None
+    lost = 0 * (members.mean.sum(-1) + members.root[..., 0, 0]).detach()
+    return members._map(partial(select, lost == 0), spares.detach()), lost

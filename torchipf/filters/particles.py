@@ -72,7 +72,7 @@ class ParticleFilter(Filter[Particles]):
             share of N: 0 for never and 1 for always. A particle of weight 0 is always replaced.
         resample_gradient: how gradients pass a resampling. "stop_gradient" keeps the ancestor's
             score in a weight of value 1/N (Ścibior and Wood, 2021). "soft" draws from a mixture
-            with the uniform distribution and corrects the weights. "none" drops that path.
+            with the uniform distribution and corrects the weights (Karkus et al., 2018). "none" drops that path.
         checkpoint_steps: the rows between gradient checkpoints.
     """
 
@@ -96,26 +96,34 @@ class ParticleFilter(Filter[Particles]):
         self.resample_threshold = resample_threshold
         self.resample_gradient = resample_gradient
 
-    def _resample(self, state: Particles, generator: Generators) -> Particles:
-        """Resample the sequences whose weights have grown uneven, and leave the others."""
-        weights = state.log_weights.detach().exp()
-        count = self.num_particles
+    def _resample(self, state: Particles, generator: Generators, power: float = 1) -> Particles:
+        """Resample the sequences whose weights have grown uneven, and leave the others.
+
+        Ancestors are drawn in proportion to wᵖ, and the new weights make up the difference.
+        """
+        count, fixed = self.num_particles, state.log_weights.detach()
+        weights = fixed.exp()
         limit = math.inf if self.resample_threshold == 1 else self.resample_threshold * count
-        due = (_ess(weights) < limit) | state.log_weights.isneginf().any(-1)
+        due = ((_ess(weights) < limit) | fixed.isneginf().any(-1)).unsqueeze(-1)
 
-        log_proposal = state.log_weights.detach()
         if self.resample_gradient == "soft":
-            weights = torch.where(weights > 0, _SOFTNESS * weights + (1 - _SOFTNESS) / count, 0)
+            mixed = _SOFTNESS * state.log_weights.exp() + (1 - _SOFTNESS) / count
+            weights = torch.where(fixed.isneginf(), 0, mixed)
             weights = weights / weights.sum(-1, keepdim=True)
-            log_proposal = weights.log()
-        ancestors = SCHEMES[self.resampling](weights, generator)
-        source = log_proposal if self.resample_gradient == "none" else state.log_weights
-        ratios = source.gather(-1, ancestors) - log_proposal.gather(-1, ancestors)
+        elif power != 1:
+            weights = (power * fixed).softmax(-1)
+        ancestors = SCHEMES[self.resampling](weights.detach(), generator)
+        source = fixed if self.resample_gradient == "none" else state.log_weights
+        renewed = source.gather(-1, ancestors) - (count * weights.gather(-1, ancestors)).log()
+        if renewed.requires_grad:
+            # The gradient of the weights' sum is zero on average, so it would only add noise.
+            total = renewed.logsumexp(-1, keepdim=True)
+            renewed = renewed - (total - total.detach())
 
-        due = due.unsqueeze(-1)
         ancestors = torch.where(due, ancestors, torch.arange(count, device=due.device))
-        log_weights = torch.where(due, ratios.log_softmax(-1), state.log_weights)
-        return Particles(pick(state.members, ancestors), log_weights)
+        return Particles(
+            pick(state.members, ancestors), torch.where(due, renewed, state.log_weights)
+        )
 
     def _reweigh(
         self,

@@ -1,11 +1,13 @@
 """The rows of one call: observations, inputs and padding, checked once."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchipf.filters.results import FilterResult
 from torchipf.linalg.runtime import readable
 from torchipf.model.arguments import checked_inputs, row
 from torchipf.model.state_space import StateSpaceModel
@@ -14,11 +16,16 @@ from torchipf.model.tensors import Inputs, select
 
 @dataclass(frozen=True)
 class Rows:
-    """y (batch, time, m), inputs (batch, time, k) and, with padding, `active` (batch, time)."""
+    """y (batch, time, m) and inputs (batch, time, k), with two optional masks (batch, time).
+
+    Rows that are not `active` are padding. In `unknowable` rows an input of the observation is
+    missing, along with y.
+    """
 
     y: Tensor
     inputs: Inputs
     active: Tensor | None
+    unknowable: Tensor | None = None
 
     def __len__(self) -> int:
         return self.y.shape[1]
@@ -26,6 +33,25 @@ class Rows:
     def __getitem__(self, index: int | slice) -> "Rows":
         active = None if self.active is None else self.active[:, index]
         return Rows(self.y[:, index], row(self.inputs, index), active)
+
+    def one_by_one(self) -> Iterator["Rows"]:
+        """Each row in turn. Unlike indexing, this has one backward step for all of them."""
+        inputs = {key: value.unbind(1) for key, value in self.inputs.items()}
+        for t, y in enumerate(self.y.transpose(0, 1).contiguous().unbind()):
+            active = None if self.active is None else self.active[:, t]
+            yield Rows(y, {key: values[t] for key, values in inputs.items()}, active)
+
+    def result(self, fields: Sequence[Any], state: Any) -> FilterResult:
+        """The result of these rows, blanked where there was nothing to predict or to compare."""
+        *summary, log_likelihood, predicted, spread, nis = fields
+        zero, observed = self.y.new_zeros(()), ~self.y.isnan().all(-1)
+        log_likelihood, nis = select(observed, log_likelihood, zero), select(observed, nis, zero)
+        forecast = [predicted, spread]
+        if self.unknowable is not None:
+            forecast = [select(~self.unknowable, part, zero + torch.nan) for part in forecast]
+        if self.active is not None:
+            forecast = [select(self.active, part, zero) for part in forecast]
+        return FilterResult(*[*summary, log_likelihood, *forecast, nis, state])
 
 
 def check_y(model: StateSpaceModel, name: str, y: Any, layout: tuple[str, ...]) -> None:
@@ -48,6 +74,7 @@ def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengt
         y = select(active, y, y.new_full((), torch.nan))
     _refuse("y", y.isinf().any(-1), "is infinite", "Use NaN to mark a missing value")
 
+    unknowable = None
     for key, value in inputs.items():
         finite = value.isfinite().all(-1)
         needed = torch.ones_like(finite) if active is None else active
@@ -60,7 +87,8 @@ def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengt
             # Borrow a real row: zeros could make the model, and so its gradient, NaN.
             spare = value.flatten(0, 1).index_select(0, usable.flatten().int().argmax(0, True))
             inputs[key] = select(usable, value, spare.detach())
-    return Rows(y, inputs, active)
+            unknowable = ~finite if unknowable is None else unknowable | ~finite
+    return Rows(y, inputs, active, unknowable)
 
 
 def _active(lengths: Any, y: Tensor) -> Tensor:

@@ -19,7 +19,9 @@ from torchipf.linalg.kalman import (
     root_of_sum,
     sigma_points,
     smooth_back,
+    split,
     unscented_moments,
+    variances,
 )
 
 __all__ = [
@@ -32,5 +34,7 @@ __all__ = [
     "root_of_sum",
     "sigma_points",
     "smooth_back",
+    "split",
     "unscented_moments",
+    "variances",
 ]

@@ -61,6 +61,11 @@ def cholesky_root(covariance: Tensor) -> Tensor:
     return torch.where(finite & (info == 0)[..., None, None], root * kept, torch.nan)
 
 
+def with_unit_pivots(root: Tensor) -> Tensor:
+    """A root that can be solved with: components without variance get a pivot of one."""
+    return root + torch.diag_embed(diagonal(root) == 0)
+
+
 def solve_root(root: Tensor, right: Tensor, *, transposed: bool = False) -> Tensor:
     """U⁻¹ B, or U⁻ᵀ B."""
     matrix = root.mT if transposed else root

@@ -21,6 +21,7 @@ from torchipf.linalg.factors import (
     log_normaliser,
     marginal_root,
     solve_root,
+    with_unit_pivots,
 )
 from torchipf.linalg.native import Library, accelerated
 
@@ -96,6 +97,19 @@ def condition(
     )
 
 
+@accelerated(_KERNELS, (2,), lambda root: [root[1:]], backward=False)
+def variances(root: Tensor) -> Tensor:
+    """The diagonal of UᵀU."""
+    return (root * root).sum(-2)
+
+
+@accelerated(_KERNELS, (1, 2, 1, 1), lambda mean, root, *_: [mean, root], backward=False)
+def split(mean: Tensor, root: Tensor, white: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn a share α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
+    shift = (white.unsqueeze(-2) @ root).squeeze(-2)
+    return torch.addcmul(mean, share.sqrt(), shift), root * (1 - share).sqrt().unsqueeze(-1)
+
+
 def smooth_back(
     root: Tensor, deviations: Tensor, noise: Tensor, surprise: Tensor, later_root: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -105,9 +119,7 @@ def smooth_back(
     less its predicted mean, and `later_root` is that row's smoothed root.
     """
     size = root.shape[-1]
-    predicted_root = root_of_sum(deviations, noise)
-    # A component without variance says nothing about the past. A unit pivot gives it no gain.
-    predicted_root = predicted_root + torch.diag_embed(diagonal(predicted_root) == 0)
+    predicted_root = with_unit_pivots(root_of_sum(deviations, noise))
     gain = _gain(root, deviations[..., :size, :], predicted_root)
     moved = deviations @ gain
     spread = torch.cat([root - moved[..., :size, :], moved[..., size:, :], later_root @ gain], -2)

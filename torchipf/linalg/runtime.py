@@ -1,13 +1,15 @@
 """What the surrounding PyTorch modes allow, and how to keep them out of the filter's algebra."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
 
-_MATMUL: dict[str, Any] = {"cuda": torch.backends.cuda.matmul, "cpu": torch.backends.mkldnn.matmul}  # type: ignore[attr-defined]
+# What `torch.backends.<backend>.matmul.fp32_precision` calls, without its microseconds of lookup.
+_get_precision = torch._C._get_fp32_precision_getter
+_set_precision = torch._C._set_fp32_precision_setter
+_BACKENDS = {"cuda": "cuda", "cpu": "mkldnn"}
 
 
 def readable(tensor: Tensor) -> bool:
@@ -20,15 +22,23 @@ def readable(tensor: Tensor) -> bool:
     )
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
+def full_precision(device: torch.device) -> AbstractContextManager[None]:
     """Switch off autocast and TF32: a covariance does not survive a ten-bit mantissa."""
+    kind = device.type
+    autocast = kind != "meta" and torch.is_autocast_enabled(kind)
+    if torch.compiler.is_compiling():
+        return torch.autocast(kind, enabled=False) if autocast else nullcontext()
+    reduced = kind in _BACKENDS and _get_precision(_BACKENDS[kind], "matmul") in ("tf32", "bf16")
+    return _switched_off(kind, autocast, reduced) if autocast or reduced else nullcontext()
+
+
+@contextmanager
+def _switched_off(kind: str, autocast: bool, reduced: bool) -> Iterator[None]:
     with ExitStack() as restore:
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            restore.enter_context(torch.autocast(device.type, enabled=False))
-        if not torch.compiler.is_compiling() and device.type in _MATMUL:
-            matmul = _MATMUL[device.type]
-            if matmul.fp32_precision not in ("none", "ieee"):
-                restore.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
+        if autocast:
+            restore.enter_context(torch.autocast(kind, enabled=False))
+        if reduced:
+            backend = _BACKENDS[kind]
+            restore.callback(_set_precision, backend, "matmul", _get_precision(backend, "matmul"))
+            _set_precision(backend, "matmul", "ieee")
         yield

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchipf.model.derivatives import leaves
 from torchipf.model.parts import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs
 
@@ -89,10 +89,7 @@ def audit_map(
             f"{part.name} returned shape {tuple(value.shape)} for states of shape {given}, "
             f"but {expected}: expected ({rows}, {size or 'm'})"
         )
-    if by_autograd and not (
-        value.requires_grad
-        and torch.autograd.grad(value.sum(), x, allow_unused=True, retain_graph=True)[0] is not None
-    ):
+    if by_autograd and not any(leaf is x for leaf in leaves(value)):
         raise ValueError(
             f"autograd finds no path from the state to the result of {part.name}, so its Jacobian "
             f"would be zero. If it is a constant, add 0 * x. {_REWRITE}"

@@ -44,6 +44,7 @@ class DistributedDisturbance(Disturbance):
         while isinstance(distribution, Independent):
             distribution = distribution.base_dist
         self.distribution, self._like = distribution, like
+        self._moments: tuple[Tensor, Tensor] | None = None
 
     def _per_vector(self, moment: Tensor, rank: int) -> Tensor:
         size = self._like.shape[-1]
@@ -53,21 +54,30 @@ class DistributedDisturbance(Disturbance):
         moment = moment.expand(self._like.numel() // size, *[size] * rank)
         return moment.reshape(*self._like.shape[:-1], *[size] * rank)
 
+    def _mean_and_covariance(self) -> tuple[Tensor, Tensor]:
+        """Worked out on first use, since a filter that needs only the density needs no moments."""
+        if self._moments is None:
+            law = self.distribution
+            if isinstance(law, MultivariateNormal):
+                covariance = self._per_vector(law.covariance_matrix, 2)
+            else:
+                covariance = self._per_vector(law.variance, 1).unsqueeze(-2)
+            self._moments = self._per_vector(law.mean, 1), covariance
+        return self._moments
+
     @property
     def covariance(self) -> Tensor:
-        if hasattr(self.distribution, "covariance_matrix"):
-            return self._per_vector(self.distribution.covariance_matrix, 2)
-        return self._per_vector(self.distribution.variance, 1).unsqueeze(-2)
+        return self._mean_and_covariance()[1]
 
     def add_mean(self, value: Tensor) -> Tensor:
-        return value + self._per_vector(self.distribution.mean, 1)
+        return value + self._mean_and_covariance()[0]
 
     def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
         return value + sample(self.distribution, value, generator)
 
     def log_density(self, residual: Tensor, observed: Tensor | None = None) -> Tensor:
         if isinstance(self.distribution, MultivariateNormal):
-            centred = residual - self._per_vector(self.distribution.mean, 1)
+            centred = residual - self._mean_and_covariance()[0]
             return super().log_density(centred, observed)
         flat = residual.flatten(0, -2)
         used = torch.ones_like(flat, dtype=torch.bool)

@@ -6,10 +6,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchipf.linalg import cholesky_root, dense, diagonal
+from torchipf.linalg import cholesky_root, dense, diagonal, root_of_sum, variances
 from torchipf.linalg.runtime import readable
 from torchipf.model.randomness import Generators, normal
-from torchipf.model.tensors import TensorGroup, as_float, check_covariance
+from torchipf.model.tensors import TensorGroup, as_float, check_covariance, check_size
 
 
 class Gaussian(TensorGroup):
@@ -34,7 +34,7 @@ class Gaussian(TensorGroup):
         self._given = mean, covariance
         matrix = covariance.unsqueeze(0) if covariance.ndim == 1 else covariance
         try:
-            batch = torch.broadcast_shapes(mean.shape[:-1], matrix.shape[:-2])
+            batch = torch.broadcast_tensors(mean, matrix.select(-2, 0))[0].shape[:-1]
         except RuntimeError:
             raise ValueError(
                 f"mean has shape {tuple(mean.shape)} and covariance {tuple(covariance.shape)}, "
@@ -60,12 +60,14 @@ class Gaussian(TensorGroup):
     @property
     def variance(self) -> Tensor:
         """The covariance's diagonal, (..., n)."""
-        return self._matrix.square().sum(-2) if self._factored else diagonal(self._matrix)
+        return variances(self._matrix) if self._factored else diagonal(self._matrix)
 
     @property
     def root(self) -> Tensor:
         """The upper triangular U with covariance = UᵀU, (..., n, n)."""
-        return self._matrix if self._factored else cholesky_root(self._matrix)
+        if self._factored:
+            return self._matrix
+        return root_of_sum(torch.zeros_like(self.mean).unsqueeze(-2), self._matrix)
 
     def sample(self, generator: Generators = None) -> Tensor:
         """One reparameterised draw from each Gaussian, (..., n)."""
@@ -84,6 +86,7 @@ class Gaussian(TensorGroup):
 
     def _repeat(self, count: int) -> "Gaussian":
         """`count` copies of each of (batch, n), as (batch, count, n)."""
+        check_size("this num_particles", len(self.mean), count, *self._matrix.shape[1:])
         return self._map(lambda part: part.unsqueeze(1).expand(-1, count, *part.shape[1:]))
 
     def _check(self, name: str) -> None:
@@ -99,8 +102,8 @@ class Gaussian(TensorGroup):
 def colour(white: Tensor, matrix: Tensor, *, factored: bool = False) -> Tensor:
     """Give standard normal draws (..., d) a covariance, or the covariance of a root."""
     if not factored and matrix.shape[-2] == 1:
-        variances = diagonal(matrix)
+        variance = diagonal(matrix)
         # The square root has no finite slope at zero.
-        return white * torch.where(variances == 0, 1, variances).sqrt() * (variances != 0)
+        return white * torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)
     root = matrix if factored else cholesky_root(matrix)
     return (white.unsqueeze(-2) @ root).squeeze(-2)

@@ -1,7 +1,9 @@
 """Calling the user's functions: flat batches of states, and the inputs that each one names."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from torchipf.linalg import is_semidefinite
+from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.disturbance import DistributedDisturbance, Disturbance
 from torchipf.model.noise import ConstantNoise
 from torchipf.model.tensors import Inputs, align, select
@@ -57,7 +60,7 @@ class Map(Part):
     def __call__(self, x: Tensor, inputs: Inputs, *, disposable: bool = False) -> Tensor:
         """The function's values. Unless x is `disposable`, the function works on a copy."""
         value = self.call(x if disposable else x.clone(), inputs)
-        return value.reshape(*x.shape[:-1], -1).to(x.dtype)
+        return value.reshape(*x.shape[:-1], -1).type_as(x)
 
     def linearise(self, x: Tensor, inputs: Inputs, size: int) -> tuple[Tensor, Tensor]:
         """The values (..., size) and Jacobians (..., size, n), both in the autograd graph."""
@@ -75,35 +78,22 @@ class Map(Part):
         return value_and_gradient(own_outputs, x.unsqueeze(-2).expand(*x.shape[:-1], size, -1))
 
 
-def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """function(x) and the gradient of its sum, under `no_grad` and `inference_mode` too."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
-        value, pull_back = torch.func.vjp(function, x)[:2]
-        return value, pull_back(torch.ones_like(value))[0]
-
-    recording = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
-        tracked = recording and x.requires_grad
-        x = x if tracked else x.detach().clone().requires_grad_()
-        value = function(x)
-        recording = recording and (tracked or _reaches_other_leaf(value, x))
-        (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=recording)
-    return (value if recording else value.detach()), gradient
+_CONSTANTS: ContextVar[dict[Any, Disturbance] | None] = ContextVar("constants", default=None)
 
 
-def _reaches_other_leaf(value: Tensor, leaf: Tensor) -> bool:
-    """Whether anything but `leaf` wants gradients from `value`. If not, no graph need be kept."""
-    pending: list[Any] = [value.grad_fn]
-    seen = set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        if getattr(node, "variable", leaf) is not leaf:
-            return True
-        seen.add(node)
-        pending.extend(following for following, _ in node.next_functions)
-    return False
+@contextmanager
+def holding_constant_noise() -> Iterator[None]:
+    """Evaluate each constant noise once for a run of steps, in which no parameter changes."""
+    token = None if torch.compiler.is_compiling() else _CONSTANTS.set({})
+    try:
+        yield
+    finally:
+        if token is not None:
+            _CONSTANTS.reset(token)
+
+
+def _held_constants() -> dict[Any, Disturbance] | None:
+    return None if torch.compiler.is_compiling() else _CONSTANTS.get()
 
 
 class NoiseSource(Part):
@@ -116,6 +106,15 @@ class NoiseSource(Part):
 
     def __call__(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
         """The noise, of `size` components, at the states x (..., n)."""
+        held = _held_constants() if isinstance(self.function, ConstantNoise) else None
+        if held is None:
+            return self._at(x, inputs, size)
+        key = self, torch.is_grad_enabled()
+        if key not in held:
+            held[key] = self._at(x, inputs, size)
+        return held[key]
+
+    def _at(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
         value = self.evaluate(x, inputs)
         if isinstance(value, Distribution):
             return DistributedDisturbance(value, x[..., :1].expand(*x.shape[:-1], size))
@@ -161,7 +160,9 @@ class NoiseSource(Part):
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     function = getattr(function, "_orig_mod", function)  # Look through torch.compile.
-    target = function.forward if isinstance(function, nn.Module) else function
+    # A module that wraps another can name its inputs in a `__signature__`.
+    wrapper = hasattr(function, "__signature__")
+    target = function.forward if isinstance(function, nn.Module) and not wrapper else function
     try:
         return list(inspect.signature(target).parameters.values())
     except ValueError:  # A built-in such as torch.sin has no signature, and takes no inputs.

@@ -14,6 +14,13 @@ def normal(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:
     return _draw(torch.randn, shape, like, generator)
 
 
+def antithetic(like: Tensor, generator: Generators) -> Tensor:
+    """Standard normal draws like (batch, N, d), in which neighbours come as opposite pairs."""
+    batch_size, count, size = like.shape
+    half = normal((batch_size, (count + 1) // 2, size), like, generator)
+    return torch.cat([half, -half], -1).view(batch_size, -1, size)[:, :count]
+
+
 def uniform(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:
     """Draws from [0, 1) of shape (batch, ...), with the dtype and device of `like`."""
     return _draw(torch.rand, shape, like, generator)

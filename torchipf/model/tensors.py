@@ -1,5 +1,6 @@
 """Taking tensors from the user: conversion, checks, alignment and storage on a module."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -11,6 +12,9 @@ from torchipf.linalg import is_semidefinite
 from torchipf.linalg.runtime import readable
 
 Inputs = Mapping[str, Tensor]
+
+# 4 GiB in float32, and a step holds several such arrays at once.
+MAX_ENTRIES = 2**30
 
 
 class TensorGroup(ABC):
@@ -75,6 +79,16 @@ def check_covariance(name: str, covariance: Tensor) -> None:
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ValueError(f"{name} is {value!r}, but must be a whole number of at least {least}")
+
+
+def check_size(subject: str, *sizes: int) -> None:
+    """Refuse, before it is allocated, a working array that is past any real use."""
+    if math.prod(sizes) > MAX_ENTRIES:
+        raise ValueError(
+            f"{subject} needs arrays of {' × '.join(map(str, sizes))} numbers, past the limit of "
+            f"{MAX_ENTRIES:,}. Use fewer particles, or fewer sequences at a time; for a large "
+            "state, use EnsembleKalmanFilter"
+        )
 
 
 def check_choice(name: str, value: object, choices: Any) -> None:

@@ -1,5 +1,5 @@
-// The RK4 step of Lorenz'96, its gradient and its Jacobian, for the CPU. See _lorenz96.py.
-#include "lanes.h"
+// The RK4 step of Lorenz'96, its Jacobian and its observation, for the CPU. See _lorenz96.py.
+#include "kernel.h"
 
 using namespace lanes;
 
@@ -8,24 +8,24 @@ namespace {
 constexpr double REACH[4] = {0.5, 0.5, 1, 0}, WEIGHT[4] = {1. / 6, 1. / 3, 1. / 3, 1. / 6};
 
 // A ring of n values that can be indexed from -2 to n + 1 once it is closed.
-template <class T> struct Ring {
-  Vector<T>* __restrict at;
+template <class V> struct Ring {
+  V* __restrict at;
   int n;
-  Ring(Block<T>& block, int n) : at(block.scratch(1, n + 4).data + 2), n(n) {}
-  Vector<T>& operator[](int j) const { return at[j]; }
+  Ring(Block<V>& block, int n) : at(block.scratch(1, n + 4).data + 2), n(n) {}
+  V& operator[](int j) const { return at[j]; }
   void close() const { at[-2] = at[n - 2], at[-1] = at[n - 1], at[n] = at[0], at[n + 1] = at[1]; }
 };
 
 // RK4 in place on x, with slope(stage, z, j) as the field. `stages` keeps each stage's argument.
-template <class T, class F> void rk4(Vector<T>* __restrict x, const Ring<T> (&stages)[4], T dt, F slope) {
-  const Ring<T> start = stages[0];
+template <class V, class F> void rk4(V* __restrict x, const Ring<V> (&stages)[4], Number<V> dt, F slope) {
+  const Ring<V> start = stages[0];
   for (int j = 0; j < start.n; ++j) start[j] = x[j];
   UNROLL for (int stage = 0; stage < 4; ++stage) {
-    const Ring<T> z = stages[stage], next = stages[(stage + 1) % 4];
-    const T reach = T(REACH[stage]) * dt, weight = T(WEIGHT[stage]) * dt;
+    const Ring<V> z = stages[stage], next = stages[(stage + 1) % 4];
+    const Number<V> reach = Number<V>(REACH[stage]) * dt, weight = Number<V>(WEIGHT[stage]) * dt;
     z.close();
     for (int j = 0; j < z.n; ++j) {
-      const Vector<T> k = slope(stage, z, j);
+      const V k = slope(stage, z, j);
       if (stage < 3) next[j] = start[j] + reach * k;
       // Sum the increments first: adding each to x would round four times at x's scale.
       x[j] = stage == 0 ? weight * k : stage < 3 ? x[j] + weight * k : start[j] + (x[j] + weight * k);
@@ -33,33 +33,33 @@ template <class T, class F> void rk4(Vector<T>* __restrict x, const Ring<T> (&st
   }
 }
 
-template <class T> struct Step {
-  Matrix<T> x;
+template <class V> struct Step {
+  Matrix<V> x;
   int n;
-  T dt;
-  Ring<T> stages[4];
+  Number<V> dt;
+  Ring<V> stages[4];
 
-  explicit Step(Block<T>& block)
+  explicit Step(Block<V>& block)
       : x(block.read(0)), n(x.cols), dt(block.scalar(0)),
         stages{{block, n}, {block, n}, {block, n}, {block, n}} {
-    const Vector<T> forcing = block.read(1)[0];
-    rk4(x.data, stages, dt, [=](int, Ring<T> z, int j) {
+    const V forcing = block.read(1)[0];
+    rk4(x.data, stages, dt, [=](int, Ring<V> z, int j) {
       return (z[j + 1] - z[j - 2]) * z[j - 1] + (forcing - z[j]);
     });
   }
 };
 
-template <class T> void lorenz96_step(Block<T>& block) { block.write(2, Step<T>(block).x); }
+template <class V> void lorenz96_step(Block<V>& block) { block.write(2, Step<V>(block).x); }
 
-template <class T> void lorenz96_step_backward(Block<T>& block) {
-  const Step<T> step(block);
-  const Matrix<T> result_ = block.read(2), x_ = block.copy(result_), z_ = block.copy(result_);
-  const Matrix<T> forcing_ = block.scratch(1, 1);
-  const Ring<T> k_(block, step.n);
-  Vector<T> total{};
+template <class V> void lorenz96_step_backward(Block<V>& block) {
+  const Step<V> step(block);
+  const Matrix<V> result_ = block.read(2), x_ = block.copy(result_), z_ = block.copy(result_);
+  const Matrix<V> forcing_ = block.scratch(1, 1);
+  const Ring<V> k_(block, step.n);
+  V total{};
   for (int stage = 3; stage >= 0; --stage) {
-    const Ring<T> z = step.stages[stage];
-    const T reach = T(REACH[stage]) * step.dt, weight = T(WEIGHT[stage]) * step.dt;
+    const Ring<V> z = step.stages[stage];
+    const Number<V> reach = Number<V>(REACH[stage]) * step.dt, weight = Number<V>(WEIGHT[stage]) * step.dt;
     for (int j = 0; j < z.n; ++j) total += k_[j] = weight * result_[j] + reach * z_[j];
     k_.close();
     for (int j = 0; j < z.n; ++j) {
@@ -72,23 +72,54 @@ template <class T> void lorenz96_step_backward(Block<T>& block) {
   block.write(4, forcing_, total == total);
 }
 
-template <class T> void lorenz96_tangents(Block<T>& block) {
-  const Step<T> step(block);
+template <class V> void lorenz96_tangents(Block<V>& block) {
+  const Step<V> step(block);
   const int n = step.n;
-  const Ring<T> stages[4] = {{block, n}, {block, n}, {block, n}, {block, n}};
-  const Matrix<T> tangents = block.scratch(n, n);
-  tangents.fill([](int i, int j) { return splat<T>(i == j); });
+  const Ring<V> stages[4] = {{block, n}, {block, n}, {block, n}, {block, n}};
+  const Matrix<V> tangents = block.scratch(n, n);
+  tangents.fill([](int i, int j) { return splat<V>(i == j); });
   for (int i = 0; i < n; ++i) {
-    rk4(&tangents(i, 0), stages, step.dt, [&](int stage, Ring<T> v, int j) {
-      const Ring<T> z = step.stages[stage];
+    rk4(&tangents(i, 0), stages, step.dt, [&](int stage, Ring<V> v, int j) {
+      const Ring<V> z = step.stages[stage];
       return (v[j + 1] - v[j - 2]) * z[j - 1] + ((z[j + 1] - z[j - 2]) * v[j - 1] - v[j]);
     });
   }
   block.write(2, tangents);
 }
 
+// sin x, to within the rounding of x itself, by Taylor's series about the nearest multiple of pi.
+template <class V> V sine(V x) {
+  using T = Number<V>;
+  constexpr T ROUNDER = T(1.5) / std::numeric_limits<T>::epsilon();
+  const V turns = (x * T(M_1_PI) + ROUNDER) - ROUNDER, pairs = (turns / 2 + ROUNDER) - ROUNDER;
+  V rest = (x - turns * T(3.140625)) - turns * T(9.676535897932384626e-4);
+  rest = rest * rest > 4 ? V{} : rest;  // Only where x is so large that sin x is lost in it.
+  const V square = rest * rest;
+  V series = splat<V>(1);
+  UNROLL for (int k = sizeof(T) == 4 ? 13 : 21; k > 1; k -= 2)
+    series = 1 - series * (square * T(1.0 / (k * (k - 1))));
+  return (2 * pairs == turns ? rest : -rest) * series;
+}
+
+template <class V> void first_plus_sine(Block<V>& block) {
+  const Matrix<V> x = block.view(0), y = block.output(1);
+  y.fill([=](int, int j) { return x(j, 0) + sine(x(j, 0)); });
+  block.write(1, y);
+}
+
+template <class V> void first_plus_sine_backward(Block<V>& block) {
+  const Matrix<V> x = block.read(0), y_ = block.read(1);
+  for (int i = 0; i < x.rows; ++i) {
+    const V slope = 1 + sine(x(i, 0) + Number<V>(M_PI_2));
+    x.band(i, 1).fill([=](int, int j) { return j == 0 ? y_[i] * slope : V{}; });
+  }
+  block.write(2, x);
+}
+
 }  // namespace
 
-EXPORT_KERNEL(lorenz96_step)
-EXPORT_KERNEL(lorenz96_step_backward)
-EXPORT_KERNEL(lorenz96_tangents)
+EXPORT_KERNEL(lorenz96_step, never)
+EXPORT_KERNEL(lorenz96_step_backward, never)
+EXPORT_KERNEL(lorenz96_tangents, never)
+EXPORT_KERNEL(first_plus_sine, never)
+EXPORT_KERNEL(first_plus_sine_backward, never)

@@ -64,10 +64,10 @@ class Lorenz96(nn.Module):
         self.dt = float(dt)
 
     def forward(self, x: Tensor) -> Tensor:
-        return lorenz96_step(x, self.forcing.to(x.dtype), self.dt)
+        return lorenz96_step(x, self.forcing.type_as(x), self.dt)
 
     def jacobian(self, x: Tensor) -> Tensor:
-        return lorenz96_tangents(x, self.forcing.to(x.dtype), self.dt).mT
+        return lorenz96_tangents(x, self.forcing.type_as(x), self.dt).mT
 
 
 class RingObservation(nn.Module):
@@ -78,12 +78,22 @@ class RingObservation(nn.Module):
         self.every, self.sine = every, sine
 
     def forward(self, x: Tensor) -> Tensor:
-        seen = x[..., :: self.every].contiguous()  # A strided sine is not vectorised.
-        return seen + seen.sin() if self.sine else seen
+        if not self.sine:
+            return x[..., :: self.every]
+        if x.shape[-1] % self.every:
+            return first_plus_sine(x[..., :: self.every, None])
+        return first_plus_sine(x.reshape(*x.shape[:-1], -1, self.every))
 
     def jacobian(self, x: Tensor) -> Tensor:
         selection = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:: self.every]
         return selection * (1 + x.cos()).unsqueeze(-2) if self.sine else selection
+
+
+@accelerated(_KERNELS, (2,), lambda groups: [groups[:1]])
+def first_plus_sine(groups: Tensor) -> Tensor:
+    """x + sin x of the first of each group of components (..., m, k)."""
+    seen = groups[..., 0].contiguous()  # A strided sine is not vectorised.
+    return seen + seen.sin()
 
 
 def _stencil(x: Tensor) -> tuple[Tensor, Tensor]:

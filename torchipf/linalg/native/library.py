@@ -13,8 +13,16 @@ from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 
-_HEADER = Path(__file__).with_name("lanes.h")
-_FLAGS = ("-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-ffp-contract=fast")
+_HEADERS = Path(__file__).parent
+_FLAGS = (
+    "-std=c++17",
+    "-O3",
+    "-shared",
+    "-fPIC",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-ffp-contract=fast",
+)
 # The best first. Only on Linux does -fopenmp join the thread pool that torch has loaded.
 _EXTRAS = ([("-march=native", "-fopenmp")] if platform.system() == "Linux" else []) + [
     ("-march=native",),
@@ -46,7 +54,8 @@ class Library:
 
     def _built(self) -> Path:
         compiler = shlex.split(os.environ.get("CXX") or "c++")
-        recipe = (self.source.read_bytes(), _HEADER.read_bytes(), compiler, _FLAGS, _processor())
+        sources = [path.read_bytes() for path in (self.source, *sorted(_HEADERS.glob("*.h")))]
+        recipe = (sources, compiler, _FLAGS, _processor())
         digest = hashlib.sha256(repr(recipe).encode()).hexdigest()[:16]
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchipf"
         target = cache / f"{self.source.stem.strip('_')}-{digest}.so"
@@ -56,7 +65,7 @@ class Library:
         # Build aside and rename, so that processes which start together never load half a file.
         with tempfile.TemporaryDirectory(dir=cache) as folder:
             built = Path(folder) / target.name
-            files = ("-I", str(_HEADER.parent), str(self.source), "-o", str(built))
+            files = ("-I", str(_HEADERS), str(self.source), "-o", str(built))
             for extras in _EXTRAS:
                 run = subprocess.run([*compiler, *_FLAGS, *extras, *files], capture_output=True)
                 if run.returncode == 0:

@@ -1,0 +1,29 @@
+import pytest
+
+from tests.textbook import BANKS, EXACT, RANDOM
+from torchipf.linalg.native import native_kernels
+
+EVERY = BANKS | RANDOM
+
+
+@pytest.fixture(params=BANKS)
+def bank(request):
+    return BANKS[request.param]
+
+
+@pytest.fixture(params=EXACT)
+def exact(request):
+    """A filter that is exact on linear models."""
+    return EXACT[request.param]
+
+
+@pytest.fixture(params=EVERY)
+def make(request):
+    """A bank or an implicit particle filter."""
+    return EVERY[request.param]
+
+
+@pytest.fixture(params=["native", "torch"])
+def both_paths(request):
+    with native_kernels(request.param == "native"):
+        yield

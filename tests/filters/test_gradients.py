@@ -1,0 +1,115 @@
+"""Gradients reach everything, are right, and do not depend on autograd's mode."""
+
+import pytest
+import torch
+from torch import nn
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+import torchipf as ipf
+from tests.textbook import BANKS, pendulum, scalar, seeded, swing, with_gaps
+
+# Resampling's correction is right on average, and no derivative of one run: leave it out here.
+SMOOTH = BANKS | {
+    "robust": lambda model: ipf.UKFBank(model, huber=0.5),
+    "default": lambda model: ipf.ImplicitParticleFilter(
+        ipf.UKFBank(model), 6, resample_threshold=0
+    ),
+    "paper": lambda model: ipf.ImplicitParticleFilter(
+        ipf.EKFBank(model), 3, variant="paper", resample_threshold=0
+    ),
+}
+
+
+def leaf(value):
+    return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_gradcheck_on_every_tensor_handed_in(name, both_paths):
+    def run(y, u, gain, Q, R, mean, P):
+        model = pendulum(
+            dynamics=lambda x, u: gain * swing(x) + u, process_noise=Q, observation_noise=R
+        )
+        result = SMOOTH[name](model)(
+            y, {"u": u}, [3, 2], ipf.Gaussian(mean, P), None, seeded(0, 1), return_covariance=True
+        )
+        return tuple(value for value in vars(result).values() if torch.is_tensor(value))
+
+    # Repeated eigenvalues, at which an eigendecomposition has no gradient.
+    values = (
+        with_gaps(2, 3, 2),
+        torch.rand(2, 3, 1),
+        0.9,
+        *[torch.eye(2)] * 2,
+        [0.5, 0],
+        torch.eye(2),
+    )
+    assert gradcheck(run, [leaf(value) for value in values], fast_mode=True)
+
+
+def test_singular_noise_has_the_right_gradient(bank, both_paths):
+    y = torch.randn(1, 3, 2, dtype=torch.float64)
+
+    def run(direction):
+        noise, prior = direction.outer(direction), ipf.Gaussian([0.5, 0], [0, 0])
+        return bank(pendulum(process_noise=noise, prior=prior))(y).log_likelihood
+
+    assert gradcheck(run, leaf([0.5, 1.0]))
+
+
+def test_the_ekf_differentiates_its_jacobian_through_a_solve():
+    y = torch.randn(1, 4, 2, dtype=torch.float64)
+
+    def run(theta):
+        def dynamics(x):
+            matrix = 2 * torch.eye(2) + theta * x.unsqueeze(-1) * x.sin().unsqueeze(-2)
+            return torch.linalg.solve(matrix, x.unsqueeze(-1)).squeeze(-1)
+
+        return ipf.EKFBank(pendulum(dynamics=dynamics))(y).log_likelihood
+
+    assert gradcheck(run, leaf(0.7))
+
+
+def neural():
+    network = nn.Sequential(nn.Linear(2, 8), nn.LayerNorm(8), nn.Tanh(), nn.Linear(8, 2))
+    return pendulum(dynamics=network, process_noise=ipf.FullNoise([0.1, 0.1]))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_switching_autograd_off_changes_no_number(make, mode):
+    model, y = neural(), torch.randn(2, 4, 2)
+    model.observation = lambda x, u: (x * u).sin()
+    expected = make(model)(y, {"u": y.exp()}, generator=seeded(0, 1))
+    with mode():
+        result = make(model)(y.clone(), {"u": y.exp()}, generator=seeded(0, 1))
+    assert not result.mean.requires_grad
+    assert_close((result.mean, result.variance), (expected.mean, expected.variance))
+
+
+def test_no_graph_is_kept_when_nothing_wants_gradients(make):
+    assert not make(pendulum())(torch.randn(1, 3, 2)).mean.requires_grad
+
+
+def test_checkpointing_changes_neither_values_nor_gradients(make):
+    model, y = neural(), torch.randn(2, 7, 2)
+    calls = []
+    model.dynamics.register_forward_hook(lambda *_: calls.append(1))
+
+    def run(steps):
+        filter, generator = make(model), torch.Generator().manual_seed(0)
+        filter.checkpoint_steps = steps
+        calls.clear()
+        result = filter(y, generator=generator)
+        gradients = torch.autograd.grad(result.log_likelihood.sum(), list(model.parameters()))
+        return (result.mean, gradients, generator.get_state()), len(calls)
+
+    (expected, once), (actual, twice) = run(None), run(4)
+    assert_close(actual, expected)
+    assert once < twice < 2 * once
+
+
+def test_torch_func_transforms_apply(bank):
+    filter, y = bank(scalar()), torch.ones(1, 1, 1)
+    gradient = torch.func.grad(lambda y: filter(y).log_likelihood.sum())(y)
+    assert gradient.item() == pytest.approx(-1 / 3, rel=1e-5)

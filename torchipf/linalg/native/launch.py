@@ -1,0 +1,136 @@
+"""Handing tensors to a kernel, in the `Plan` and `Call` structures of kernel.h."""
+
+import array
+import math
+import operator
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf.linalg.native.library import Library
+
+Shape = tuple[int, ...]
+Outputs = Callable[..., Sequence[Shape]]
+
+_DTYPES = {torch.float32: "float32", torch.float64: "float64"}
+# The kernels pay only while a member's matrices stay in the cache. Past that, BLAS wins.
+_LARGEST_MATRIX = 80_000
+# Waking a second thread costs about as much as this many entries take to process.
+_WORTH_THREADS = 16_384
+_REMEMBERED_LAUNCHES = 256
+_NO_SCRATCH = "a native kernel could not allocate its scratch space"
+
+# A small step spends most of its time here, so the per-call loops are `map`s over built-ins.
+_signature = operator.attrgetter("shape", "dtype", "is_cpu", "requires_grad", "__class__")
+
+
+class Kernel:
+    """One kernel of a library, and the launches that have been planned for it."""
+
+    def __init__(self, library: Library, name: str, ranks: Sequence[int], outputs: Outputs) -> None:
+        self.library, self.name, self.ranks, self.outputs = library, name, ranks, outputs
+        self._launches: dict[Any, Launch | None] = {}
+
+    def serves(self, tensors: Sequence[Tensor]) -> bool:
+        for tensor, rank in zip(tensors, self.ranks, strict=True):
+            if not tensor.is_cpu or tensor.dtype != tensors[0].dtype:
+                return False
+            if rank == 2 and tensor.shape[-1] * tensor.shape[-2] > _LARGEST_MATRIX:
+                return False
+        return tensors[0].dtype in _DTYPES
+
+    def split(self, shapes: Sequence[Shape]) -> tuple[Shape, list[Shape], Sequence[Shape]]:
+        """The leading dimensions, and one member's input and output shapes."""
+        pairs = zip(shapes, self.ranks, strict=True)
+        cores = [tuple(shape[len(shape) - rank :]) for shape, rank in pairs]
+        return tuple(shapes[0][: len(shapes[0]) - self.ranks[0]]), cores, self.outputs(*cores)
+
+    def launch_for(self, tensors: Sequence[Tensor]) -> "Launch | None":
+        """The launch for tensors of these shapes, or None if the kernel cannot serve them."""
+        key = tuple(map(_signature, tensors))
+        try:
+            return self._launches[key]
+        except KeyError:
+            if len(self._launches) >= _REMEMBERED_LAUNCHES:
+                self._launches.clear()
+        plain = all(type(tensor) in (Tensor, torch.nn.Parameter) for tensor in tensors)
+        usable = plain and self.serves(tensors) and self.library.kernels is not None
+        launch = self._launches[key] = Launch(self, tensors) if usable else None
+        return launch
+
+    def launch(self, tensors: Sequence[Tensor]) -> "Launch":
+        launch = self.launch_for(tensors)
+        if launch is None:
+            raise RuntimeError(f"the kernel {self.name} cannot run on these tensors")
+        return launch
+
+
+class Launch:
+    """Everything about a call that follows from its shapes, worked out once."""
+
+    def __init__(self, kernel: Kernel, tensors: Sequence[Tensor]) -> None:
+        batch, cores, results = kernel.split([tensor.shape for tensor in tensors])
+        self.inputs = [batch + core for core in cores]
+        # Unallocated models of the outputs: `empty_like` parses its arguments fastest.
+        self.outputs = [tensors[0].new_empty(()).detach().expand(batch + core) for core in results]
+        self.requires_grad = any(tensor.requires_grad for tensor in tensors)
+        self._expansions: dict[int, Shape] = {}
+        operands = []
+        for index, (tensor, core) in enumerate(zip(tensors, cores, strict=True)):
+            shared = tensor.numel() == math.prod(core)
+            if not shared and tensor.shape != batch + core:
+                self._expansions[index] = batch + core
+            operands.append((0 if shared else math.prod(core), *(1, 1, *core)[-2:]))
+        operands += [(math.prod(core), *(1, 1, *core)[-2:]) for core in results]
+
+        members = math.prod(batch)
+        work = members * sum(rows * columns for _, rows, columns in operands)
+        sizes = [size for operand in operands for size in operand]
+        self._plan = array.array("q", [members, work > _WORTH_THREADS, *sizes])
+        self._address = self._plan.buffer_info()[0]
+        self._forward_call = struct.Struct(f"P2d{len(operands)}P").pack
+        self._backward_call = struct.Struct(f"P2d{len(operands) + len(cores)}P").pack
+        symbol = f"{kernel.name}{{}}_{_DTYPES[tensors[0].dtype]}"
+        self._forward = getattr(kernel.library.kernels, symbol.format(""))
+        self._backward = getattr(kernel.library.kernels, symbol.format("_backward"), None)
+
+    def forward(self, tensors: Sequence[Tensor], scalars: Sequence[float]) -> Any:
+        held, results = self._contiguous(tensors), list(map(torch.empty_like, self.outputs))
+        data = map(Tensor.data_ptr, held + results)
+        if self._forward(self._forward_call(self._address, *(*scalars, 0, 0)[:2], *data)):
+            raise MemoryError(_NO_SCRATCH)
+        return unwrapped(results)
+
+    def backward(
+        self,
+        tensors: Sequence[Tensor],
+        upstream: Sequence[Tensor | None],
+        scalars: Sequence[float],
+        needed: Sequence[bool],
+    ) -> list[Tensor | None]:
+        upstream = [None if each is None else each.contiguous() for each in upstream]
+        found = [
+            tensors[0].new_empty(shape) if need else None
+            for shape, need in zip(self.inputs, needed, strict=False)
+        ]
+        held = self._contiguous(tensors)
+        data = [0 if each is None else each.data_ptr() for each in (*held, *upstream, *found)]
+        if self._backward(self._backward_call(self._address, *(*scalars, 0, 0)[:2], *data)):
+            raise MemoryError(_NO_SCRATCH)
+        return [
+            None if each is None else each.sum_to_size(tensor.shape)
+            for each, tensor in zip(found, tensors, strict=True)
+        ]
+
+    def _contiguous(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """The inputs as the kernel reads them. Hold the list until it returns: some are copies."""
+        if self._expansions:
+            tensors = [t.expand(self._expansions.get(i, t.shape)) for i, t in enumerate(tensors)]
+        return list(map(Tensor.contiguous, tensors))
+
+
+def unwrapped(results: list[Tensor]) -> Any:
+    return results[0] if len(results) == 1 else tuple(results)
