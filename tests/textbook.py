@@ -1,4 +1,4 @@
-"""Textbook filters in NumPy, and small models with known answers. No code is shared with torchipf."""
+"""Textbook filters in NumPy, which share no code with torchipf, and small models."""
 
 import numpy as np
 import torch

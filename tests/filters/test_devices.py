@@ -1,4 +1,4 @@
-"""What CUDA needs, proved on `meta` and by watching the operators; and CUDA itself, where present."""
+"""What CUDA needs, proved on `meta` and by watching operators; and CUDA, where present."""
 
 import pytest
 import torch

@@ -72,7 +72,8 @@ class ParticleFilter(Filter[Particles]):
             share of N: 0 for never and 1 for always. A particle of weight 0 is always replaced.
         resample_gradient: how gradients pass a resampling. "stop_gradient" keeps the ancestor's
             score in a weight of value 1/N (Ścibior and Wood, 2021). "soft" draws from a mixture
-            with the uniform distribution and corrects the weights (Karkus et al., 2018). "none" drops that path.
+            with the uniform distribution and corrects the weights (Karkus et al., 2018).
+            "none" drops that path.
         checkpoint_steps: the rows between gradient checkpoints.
     """
 

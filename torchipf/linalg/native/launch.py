@@ -95,7 +95,7 @@ class Launch:
         self._backward_call = struct.Struct(f"P2d{len(operands) + len(cores)}P").pack
         symbol = f"{kernel.name}{{}}_{_DTYPES[tensors[0].dtype]}"
         self._forward = getattr(kernel.library.kernels, symbol.format(""))
-        self._backward = getattr(kernel.library.kernels, symbol.format("_backward"), None)
+        self._backward: Any = getattr(kernel.library.kernels, symbol.format("_backward"), None)
 
     def forward(self, tensors: Sequence[Tensor], scalars: Sequence[float]) -> Any:
         held, results = self._contiguous(tensors), list(map(torch.empty_like, self.outputs))

@@ -90,10 +90,13 @@ def _register(kernel: Kernel, reference: Callable[..., Any], backward: bool) -> 
     if not backward:
         return operator
 
+    def all_gradients(tensors: list[Tensor], upstream: Any, scalars: list[float]) -> Any:
+        return kernel.launch(tensors).backward(tensors, upstream, scalars, [True] * count)
+
     gradients = define(
         f"{name}_backward",
         "(Tensor[] tensors, Tensor?[] upstream, float[] scalars) -> Tensor[]",
-        lambda tensors, *rest: kernel.launch(tensors).backward(tensors, *rest, [True] * count),
+        all_gradients,
         lambda tensors, *_: [tensor.new_empty(tensor.shape) for tensor in tensors],
     )
 

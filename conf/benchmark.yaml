@@ -1,0 +1,30 @@
+# Time the filters on Lorenz'96, beside dynamax and filterpy where those are installed.
+#
+#   torchipf benchmark
+#   torchipf benchmark filters=[ukf,uipf] batch=[1,64] execution=[eager,compiled] backward=true
+#   torchipf benchmark suite=gpu
+#
+# Every combination of the settings that are lists is measured, each in a process of its own.
+
+defaults:
+  - run
+  - _self_
+  - suite: null  # a ready-made set of these settings
+
+filters: [ukf, ekf, uipf]  # and eipf
+particles: 10
+batch: 32
+size: 40                # n
+steps: 50
+dtype: float32
+model: shipped          # or user: written with torch.roll, with Jacobians by autograd
+execution: eager        # torch (no native kernels), compiled or cuda_graph
+backward: false         # also time the gradient of the likelihood
+checkpoint_steps: null
+cases: [{}]             # the sweep is run once for each of these changes to the settings above
+
+peers: [dynamax, filterpy]
+device: auto            # CUDA where there is one
+seconds: 1.0            # spent on repeats of each cell, of which the best counts
+rounds: 1               # passes over all the cells, of which the best counts
+time_limit: 600         # seconds for a cell

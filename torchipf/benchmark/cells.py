@@ -1,0 +1,87 @@
+"""The cells of a benchmark, and what is measured in each."""
+
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+from torchipf.model.tensors import check_choice, check_count
+
+PEERS = ("dynamax", "filterpy")
+_CHOICES = {
+    "filter": ("ukf", "ekf", "uipf", "eipf"),
+    "dtype": ("float32", "float64"),
+    "model": ("shipped", "user"),
+    "execution": ("eager", "torch", "compiled", "cuda_graph"),
+    "backward": (False, True),
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One piece of work for one library. `conf/benchmark.yaml` explains the fields."""
+
+    filter: str
+    particles: int
+    batch: int
+    size: int
+    steps: int
+    dtype: str
+    model: str
+    execution: str
+    backward: bool
+    checkpoint_steps: int | None
+    device: str
+    library: str = "torchipf"
+
+    @property
+    def members(self) -> int:
+        return self.batch * self.particles
+
+    def for_peer(self, library: str) -> "Cell | None":
+        """The same work for another library, if that has the filter and the gradients."""
+        if self.filter not in ("ukf", "ekf") or (self.backward and library == "filterpy"):
+            return None
+        dtype, device = ("float64", "cpu") if library == "filterpy" else (self.dtype, self.device)
+        own_way = {"model": "its own", "execution": "its best", "checkpoint_steps": None}
+        return replace(self, library=library, dtype=dtype, device=device, **own_way)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Seconds for the whole sequence, the best of the repeats, or else the reason for none."""
+
+    forward: float | None = None
+    with_backward: float | None = None
+    first_call: float | None = None
+    peak_bytes: int | None = None
+    failure: str | None = None
+
+    @property
+    def seconds(self) -> float | None:
+        """The time of the cell's whole work."""
+        return self.with_backward or self.forward
+
+
+class Contender(NamedTuple):
+    """One way to do a cell's work. `forward` returns the filtered means, and may not be lazy."""
+
+    forward: Callable[[], Any]
+    with_backward: Callable[[], Any] | None = None
+
+
+def sweep(settings: Mapping[str, Any], device: str) -> Iterator[Cell]:
+    """Every combination of the settings that are lists. A bank has one member a sequence."""
+    settings = {"filter" if key == "filters" else key: value for key, value in settings.items()}
+    names = [field.name for field in fields(Cell)][:-2]
+    for key in settings:
+        check_choice("a benchmark setting", key, names)
+    lists = [value if isinstance(value, list) else [value] for value in settings.values()]
+    for values in itertools.product(*lists):
+        chosen = dict(zip(settings, values, strict=True))
+        for key, choices in _CHOICES.items():
+            check_choice(key, chosen[key], choices)
+        for key, least in (("particles", 1), ("batch", 1), ("size", 4), ("steps", 1)):
+            check_count(key, chosen[key], least)
+        cell = Cell(**chosen, device=device)
+        yield cell if cell.filter.endswith("ipf") else replace(cell, particles=1)
