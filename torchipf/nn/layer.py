@@ -12,10 +12,11 @@ from torchipf.model import DiagonalNoise, Gaussian, StateSpaceModel
 from torchipf.model.randomness import Generators
 from torchipf.model.tensors import Inputs, check_count, select
 from torchipf.nn.mlp import MLP
-from torchipf.nn.wrappers import Corrected, VaryingNoise
+from torchipf.nn.wrappers import VaryingNoise
 
 # The input under which the model's parts can read the row that they are filtering.
 _FEATURES = "features"
+_STEP = 0.2
 
 
 class FilterLayer(nn.Module):
@@ -134,18 +135,29 @@ class FilterLayer(nn.Module):
         return output if self.batch_first else output.transpose(0, 1)
 
 
+class LatentDynamics(nn.Module):
+    """x plus a small linear and a smaller neural change, which an optimiser step cannot upset."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        # A rotation brings every direction of the state into view, even from a single feature.
+        turn = torch.randn(size, size) / (2 * size**0.5)
+        rotation = 0.98 * torch.linalg.matrix_exp((turn - turn.T) * _STEP)
+        self.linear = nn.Linear(size, size, bias=False)
+        self.linear.weight = nn.Parameter((rotation - torch.eye(size)) / _STEP)
+        self.network = MLP(size, size, (32,), output_scale=_STEP, start_at_zero=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + _STEP * (self.linear(x) + self.network(x))
+
+
 def _default_parts(input_size: int, state_size: int) -> dict[str, Any]:
-    # A rotation brings every direction of the state into view, even from a single feature.
-    spin = 0.1 * torch.randn(state_size, state_size) / state_size**0.5
-    linear = nn.Linear(state_size, state_size, bias=False)
-    linear.weight = nn.Parameter(0.98 * torch.linalg.matrix_exp(spin - spin.T))
     observation = nn.Linear(state_size, input_size)
     nn.init.orthogonal_(observation.weight)
-    trust = MLP(0, input_size, (), inputs={_FEATURES: input_size}, start_at_zero=True)
+    row = {_FEATURES: input_size}
+    trust = MLP(0, input_size, (), inputs=row, output_scale=3.0, start_at_zero=True)
     return {
-        "dynamics": Corrected(
-            linear, MLP(state_size, state_size, (32,), output_scale=0.2, start_at_zero=True)
-        ),
+        "dynamics": LatentDynamics(state_size),
         "observation": observation,
         "process_noise": DiagonalNoise(torch.full((state_size,), 0.04)),
         "observation_noise": VaryingNoise(torch.ones(input_size), trust),

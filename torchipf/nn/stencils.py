@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchipf.model.parts import value_and_gradient
+from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.tensors import check_count
 from torchipf.nn.mlp import MLP
 

@@ -1,0 +1,6 @@
+# The default filter with enough particles to hold two peaks in a small state.
+defaults:
+  - uipf
+  - _self_
+
+num_particles: 100
