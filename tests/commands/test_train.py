@@ -79,6 +79,13 @@ def test_a_model_is_assembled_in_a_users_config_from_their_module(torchipf):
     assert rate.dtype == torch.float64 and rate > 0.7
 
 
+def test_a_truth_that_the_filter_refuses_is_left_out_of_the_report(torchipf):
+    tiny = "system.size=4 truth.size=4 simulation.sequences=3 simulation.steps=2"
+    with pytest.warns(UserWarning, match="true model is not scored"):
+        torchipf(f"train {tiny} filter=iipf trainer.max_epochs=1 hydra.run.dir=run")
+    assert results("run")["test"].keys() == {"before", "after"}
+
+
 def test_a_sweep_runs_two_jobs(torchipf):
     torchipf(f"{SMALL} --multirun optimizer.lr=0.0,0.1 trainer.max_epochs=1 hydra.sweep.dir=sweep")
     still, moved = (results(f"sweep/{job}")["parameters"] for job in (0, 1))

@@ -98,6 +98,11 @@ def test_every_export_is_registered(module):
             assert locate(f"{module}.{name}") is exports[name]
 
 
+def test_other_constructors_are_registered_but_no_methods():
+    assert "torchipf.Localisation.ring" in registered_targets()
+    assert "torchipf.UKFBank.apply" not in registered_targets()
+
+
 def test_a_file_may_import_its_neighbours_and_define_dataclasses(tmp_path):
     (tmp_path / "gain_of_rig.py").write_text("GAIN = 3\n")
     (tmp_path / "rig.py").write_text(

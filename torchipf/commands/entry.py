@@ -25,7 +25,14 @@ _PACKAGE = Path(torchipf.__file__).parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
-_MISTAKES = (ValueError, TypeError, OSError, HydraException, OmegaConfBaseException)
+_MISTAKES = (
+    ValueError,
+    TypeError,
+    OSError,
+    NotImplementedError,
+    HydraException,
+    OmegaConfBaseException,
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -78,14 +85,18 @@ def _job(command: str, argv: list[str], wants_traceback: bool, cfg: DictConfig) 
 def _explain(error: Exception) -> str:
     """The message without Hydra's internals, and the line of the user's own code that failed."""
     message = str(error).split("Config search path:")[0].split("\n    full_key:")[0].strip()
-    frames = reversed(traceback.extract_tb(error.__traceback__))
-    libraries = (str(_PACKAGE), sys.prefix, sys.base_prefix, "<")
-    own = next((frame for frame in frames if not frame.filename.startswith(libraries)), None)
-    if own and "site-packages" not in own.filename:
-        return f"{own.filename}, line {own.lineno}: {type(error).__name__}: {message}"
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        if _is_users(Path(frame.filename)):
+            return f"{frame.filename}, line {frame.lineno}: {type(error).__name__}: {message}"
     if isinstance(error, _MISTAKES):
         return message
     return f"{type(error).__name__}: {message}\nSet {_FULL_ERROR}=1 to see the traceback."
+
+
+def _is_users(file: Path) -> bool:
+    libraries = (_PACKAGE, Path(os.__file__).parent)
+    installed = any(part.endswith("-packages") for part in file.parts)
+    return file.is_file() and not installed and not any(map(file.is_relative_to, libraries))
 
 
 def _heading(command: str) -> tuple[list[str], str]:

@@ -4,11 +4,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
-
-from torchipf.model.tensors import check_choice
 
 
 def plain(cfg: DictConfig) -> dict[str, Any]:
@@ -21,11 +18,6 @@ def run_folder() -> Path:
     """This run's own folder, which exists: `hydra.run.dir`, or a job's folder in a sweep."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
-
-
-def float_type(name: str) -> torch.dtype:
-    check_choice("dtype", name, ("float32", "float64"))
-    return getattr(torch, name)
 
 
 def table(rows: Iterable[Sequence[Any]]) -> str:

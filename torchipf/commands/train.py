@@ -66,7 +66,7 @@ def run(cfg: DictConfig) -> float | None:
             return None
         if config["test"] and data.test is not None:
             if truth is not None:
-                scores["true model"] = _test(config, _truth(config, config["reference"]), data)
+                scores |= _true_scores(config, data)
             scores["before"] = _test(config, _model(config), data)
             scores["after"] = _test(config, model, data, figure)
     parameters["learned"] = learned_values(model)
@@ -99,7 +99,8 @@ def _data(
     if truth.state_size != model.state_size:
         raise ValueError(
             f"the system has {model.state_size} states, but the data are simulated from a truth "
-            f"with {truth.state_size}. Give data.path=FILE, or choose the truth: system@truth=NAME"
+            f"with {truth.state_size}. Give data.path=FILE, choose it with system@truth=NAME, "
+            "or change it with truth.KEY=VALUE"
         )
     return data
 
@@ -163,6 +164,15 @@ def _test(
     )
     (scores,) = trainer.test(_module(config, model), data.test_dataloader(), verbose=False)
     return {name.removeprefix("test/"): value for name, value in scores.items()}
+
+
+def _true_scores(config: dict[str, Any], data: SequenceData) -> Columns:
+    """A filter may refuse the truth's noise, which must not cost the run its report."""
+    try:
+        return {"true model": _test(config, _truth(config, config["reference"]), data)}
+    except ValueError as error:
+        warnings.warn(f"the true model is not scored (see reference): {error}", stacklevel=1)
+        return {}
 
 
 def _check_resumable(config: dict[str, Any]) -> None:

@@ -6,7 +6,6 @@ stored config, and cannot reach a file that is not installed.
 
 import copy
 import importlib
-import importlib.util
 import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -127,13 +126,15 @@ def targets(config: Any) -> Iterator[Any]:
 
 
 def registered_targets() -> set[str]:
-    """The names that a checkpoint may call without being trusted: the package's own exports."""
-    modules = [
-        importlib.import_module(m) for m in _REGISTERED_MODULES if importlib.util.find_spec(m)
-    ]
-    return {
-        f"{module.__name__}.{name}"
-        for module in modules
-        for name in module.__all__
-        if callable(getattr(module, name))
-    }
+    """What a checkpoint may call without being trusted: the exports, and their constructors."""
+    names = set()
+    for module in map(importlib.import_module, _REGISTERED_MODULES):
+        for name in module.__all__:
+            if callable(export := getattr(module, name)):
+                names.add(f"{module.__name__}.{name}")
+                names.update(
+                    f"{module.__name__}.{name}.{key}"
+                    for key, member in vars(export).items()
+                    if isinstance(member, classmethod | staticmethod) and not key.startswith("_")
+                )
+    return names
