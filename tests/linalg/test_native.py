@@ -26,15 +26,15 @@ def arguments(name, batch, n, m, curved=True, diagonal=False):
         shared = torch.randn(size, size, dtype=torch.float64)
         return rand(1, size).exp() if diagonal else shared @ shared.T + torch.eye(size)
 
-    root, rows = rand(n, n).triu() / n + 2 * torch.eye(n), (1 + curved) * n
+    root, rows = rand(n, n).triu() / n + 2 * torch.eye(n), (1 + curved) * n + 1
+    scheme = (1.7, 0.1) if curved else (0.0, 0.0)
     y = rand(m).masked_fill(rand(m) > 0.5, torch.nan)
     forcing = torch.tensor(5.0, dtype=torch.float64)
     return {
         "sigma_points": (rand(n), root, 1.7),
-        "unscented_moments": (rand(2 * n + 1, m), 1.7, 0.3),
-        "root_of_sum": (rand(rows, n), noise(n)),
-        "condition": (rand(n), root, rand(m), rand(rows, m), noise(m), y),
-        "variances": (root,),
+        "moments": (rand(rows, m), *scheme),
+        "predict": (rand(rows, n), noise(n), *scheme),
+        "update": (rand(rows, m), rand(n), root, noise(m), y, *scheme),
         "split": (rand(n), root, rand(n), rand(1).sigmoid()),
         "first_plus_sine": (3 * rand(m, 2),),
         "lorenz96_step": (rand(n + 3), forcing, 0.05),
@@ -46,10 +46,9 @@ OPERATIONS = {
     function.__name__: function
     for function in (
         linalg.sigma_points,
-        linalg.unscented_moments,
-        linalg.root_of_sum,
-        linalg.condition,
-        linalg.variances,
+        linalg.moments,
+        linalg.predict,
+        linalg.update,
         linalg.split,
         _lorenz96.first_plus_sine,
         _lorenz96.lorenz96_step,
@@ -99,11 +98,29 @@ def test_values_and_gradients_equal_the_torch_path(name, dtype, tolerance, sizes
     assert_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.parametrize("noise", [1.0, 1e-4, 0.0])
+@pytest.mark.parametrize("batch", [(2,), (9,)])
+def test_the_update_is_the_same_however_informative_the_observation(batch, noise):
+    values, mean, root, R, y, *scheme = arguments("update", batch, 21, 6, curved=False)
+    args = values, mean, root, noise * R, y, *scheme
+    actual = linalg.update(*args)
+    with native_kernels(False):
+        expected = linalg.update(*args)
+    # A singular covariance does not determine its root.
+    assert_close(*[(r[0], r[1].mT @ r[1], *r[2:]) for r in (actual, expected)])
+
+
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_first_and_second_derivatives_match_finite_differences(name):
     args = leaves(arguments(name, (2,), 3, 2))
-    assert gradcheck(OPERATIONS[name], args, check_batched_grad=True, check_forward_ad=True)
-    assert gradgradcheck(OPERATIONS[name], args, fast_mode=True)
+
+    def function(*args):
+        if name == "update":  # A root has nothing below its diagonal to perturb.
+            args = *args[:2], args[2].triu(), *args[3:]
+        return OPERATIONS[name](*args)
+
+    assert gradcheck(function, args, check_batched_grad=True, check_forward_ad=True)
+    assert gradgradcheck(function, args, fast_mode=True)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -115,15 +132,15 @@ def test_the_operators_are_registered_correctly(name):
 
 
 @pytest.mark.parametrize("native", [True, False])
-@pytest.mark.parametrize(("name", "position"), [("root_of_sum", 0), ("condition", 3)])
-def test_a_lost_member_is_nan_and_takes_no_gradient(name, position, native):
+@pytest.mark.parametrize("name", ["predict", "update"])
+def test_a_lost_member_is_nan_and_takes_no_gradient(name, native):
     args = arguments(name, (3,), 3, 2)
-    args[position][1, 0, 0] = torch.nan
+    args[0][1, 0] = torch.nan
     with native_kernels(native):
         results, gradients, _ = values_and_gradients(OPERATIONS[name], args)
     assert all(result[1].isnan().all() and result[::2].isfinite().all() for result in results)
     assert all(gradient.isfinite().all() for gradient in gradients)
-    assert not gradients[position][1].any()
+    assert not gradients[0][1].any()
 
 
 @pytest.mark.parametrize("native", [True, False])

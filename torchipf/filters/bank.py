@@ -23,8 +23,13 @@ from torchipf.model.tensors import Inputs, align, check_size
 class Posterior(Gaussian):
     """An updated Gaussian, with the `evidence` of the row that updated it."""
 
-    def __init__(self, mean: Tensor, root: Tensor, evidence: Evidence) -> None:
-        self.mean, self._matrix, self._factored, self.evidence = mean, root, True, evidence
+    def __init__(self, mean: Tensor, root: Tensor, variance: Tensor, evidence: Evidence) -> None:
+        self.mean, self._matrix, self._factored = mean, root, True
+        self._variance, self.evidence = variance, evidence
+
+    @property
+    def variance(self) -> Tensor:
+        return self._variance
 
 
 class KalmanBank(Filter[Gaussian]):
@@ -52,17 +57,20 @@ class KalmanBank(Filter[Gaussian]):
     @abstractmethod
     def _linearise(
         self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> tuple[Tensor, Tensor]:
-        """A function's mean (..., size) and deviations, as `linalg.kalman` defines them."""
+    ) -> linalg.Images:
+        """The images of the belief under a function of `size` outputs, some of them `angles`."""
 
     def predict(self, belief: Gaussian, inputs: Inputs | None = None) -> Gaussian:
         """Move Gaussians (..., n) one step: N(E f(x), Cov f(x) + Q).
 
         The leading dimensions of the inputs (batch, k) are the belief's first.
         """
+        model, inputs, size = self.model, inputs or {}, belief.mean.shape[-1]
         with full_precision(belief.mean.device):
-            mean, deviations, noise = self._transition(belief, inputs or {})
-            return Gaussian._of(mean, linalg.root_of_sum(deviations, noise))
+            values, spread, lift = self._linearise(model._f, belief, inputs, size, model._x_angles)
+            noise = model._Q(belief.mean, inputs, size)
+            mean, root = linalg.predict(values, noise.covariance, spread, lift)
+        return Gaussian._of(model._x_angles.wrap(noise.add_mean(mean)), root)
 
     def update(
         self, belief: Gaussian, y: Tensor, inputs: Inputs | None = None
@@ -73,30 +81,27 @@ class KalmanBank(Filter[Gaussian]):
         """
         model, inputs, size = self.model, inputs or {}, y.shape[-1]
         with full_precision(y.device):
-            belief = belief._with_root()
-            predicted, deviations = self._linearise(model._h, belief, inputs, size, model._y_angles)
-            if predicted.shape[-1] != size:
+            belief, angles = belief._with_root(), model._y_angles
+            images = self._linearise(model._h, belief, inputs, size, angles)
+            values, spread, lift = images
+            if values.shape[-1] != size:
                 raise ValueError(
-                    f"observation returned shape {tuple(predicted.shape)}, "
-                    f"but y has {size} components"
+                    f"observation returned {values.shape[-1]} components, but y has {size}"
                 )
-            disturbance = model._R(belief.mean, inputs, size)
-            predicted, noise = disturbance.add_mean(predicted), disturbance.covariance
-            y = model._y_angles.near(align(y, predicted.ndim).type_as(predicted), predicted)
-            prior = (belief.mean, belief.root, predicted, deviations)
-            if self.huber is None:
-                mean, root, log_evidence, nis, variance = linalg.condition(*prior, noise, y)
-            else:
-                mean, root, log_evidence, nis, variance = _huber(self.huber, *prior, noise, y)
-        evidence = Evidence(log_evidence, model._y_angles.wrap(predicted), variance, nis)
-        return Posterior(model._x_angles.wrap(mean), root, evidence), log_evidence
-
-    def _transition(self, belief: Gaussian, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
-        """The predicted mean, the deviations of the dynamics, and Q."""
-        model, size = self.model, belief.mean.shape[-1]
-        mean, deviations = self._linearise(model._f, belief, inputs, size, model._x_angles)
-        disturbance = model._Q(belief.mean, inputs, size)
-        return model._x_angles.wrap(disturbance.add_mean(mean)), deviations, disturbance.covariance
+            noise = model._R(belief.mean, inputs, size)
+            R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
+            if angles.indices:
+                y = angles.near(y, values[..., 0, :])
+            if self.huber is not None:
+                R, exchange, plain_variance = _huber(self.huber, images, R, y)
+            mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
+                values, belief.mean, belief.root, R, y, spread, lift
+            )
+            if self.huber is not None:
+                log_evidence, predicted_variance = log_evidence + exchange, plain_variance
+        predicted = angles.wrap(noise.add_mean(predicted))
+        evidence = Evidence(log_evidence, predicted, predicted_variance, nis)
+        return Posterior(model._x_angles.wrap(mean), root, variance, evidence), log_evidence
 
     def _start(self, prior: Gaussian, generator: Generators) -> Gaussian:
         check_size(type(self).__name__, *prior.mean.shape, prior.mean.shape[-1])
@@ -106,7 +111,7 @@ class KalmanBank(Filter[Gaussian]):
         self, state: Gaussian, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Gaussian, Evidence]:
         posterior, _ = self.update(self.predict(state, inputs), y, inputs)
-        return posterior._with_root(), posterior.evidence
+        return posterior, posterior.evidence
 
     def _summarise(self, state: Gaussian, covariance: bool) -> Summary:
         return Summary(state.mean, state.variance, state.covariance if covariance else None, None)
@@ -114,10 +119,13 @@ class KalmanBank(Filter[Gaussian]):
     def _smooth_back(
         self, filtered: Gaussian, later: Gaussian, inputs: Inputs, generator: Generators
     ) -> Gaussian:
-        angles = self.model._x_angles
-        predicted, deviations, noise = self._transition(filtered, inputs)
-        surprise = angles.wrap(later.mean - predicted)
-        shift, root = linalg.smooth_back(filtered.root, deviations, noise, surprise, later.root)
+        model, angles, size = self.model, self.model._x_angles, filtered.mean.shape[-1]
+        moved, deviations = linalg.moments(
+            *self._linearise(model._f, filtered, inputs, size, angles)
+        )
+        noise = model._Q(filtered.mean, inputs, size)
+        surprise, Q = angles.wrap(later.mean - noise.add_mean(moved)), noise.covariance
+        shift, root = linalg.smooth_back(filtered.root, deviations, Q, surprise, later.root)
         return Gaussian._of(angles.wrap(filtered.mean + shift), root)
 
     def _accept(self, state: Any) -> Gaussian:
@@ -150,27 +158,22 @@ def require_moments(name: str, disturbance: Disturbance, user: str) -> None:
 
 
 def _huber(
-    threshold: float,
-    mean: Tensor,
-    root: Tensor,
-    predicted: Tensor,
-    deviations: Tensor,
-    noise: Tensor,
-    y: Tensor,
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """`linalg.condition`, with Sⱼⱼ widened by |z| / threshold where the score |z| exceeds it."""
+    threshold: float, images: linalg.Images, noise: Tensor, y: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Widen each Sⱼⱼ by |z| / threshold, where the innovation's score |z| exceeds the threshold.
+
+    Returns the noise that does so, what it adds to the log-likelihood, and the plain Sⱼⱼ.
+    """
+    predicted, deviations = linalg.moments(*images)
     observed = ~y.isnan()
     variance = deviations.square().sum(-2) + linalg.diagonal(noise)
     score = torch.where(observed, y - predicted, 0).abs() * variance.rsqrt()
     ratio = (score / threshold).clamp_min(1)
     extra = (variance * (ratio - 1)).unsqueeze(-2)
     widened = noise + (extra if noise.shape[-2] == 1 else linalg.dense(extra))
-    mean, root, log_evidence, nis, _ = linalg.condition(
-        mean, root, predicted, deviations, widened, y
-    )
 
     # Exchange each widened Gaussian for Huber's density, so that the likelihood integrates to one.
     tails = math.sqrt(2 / math.pi) * math.exp(-(threshold**2) / 2) / threshold
     log_area = math.log(math.erf(threshold / math.sqrt(2)) + tails)
     exchange = (ratio.log() - threshold**2 * (ratio - 1)) / 2 - log_area
-    return mean, root, log_evidence + (exchange * observed).sum(-1), nis, variance
+    return widened, (exchange * observed).sum(-1), variance

@@ -1,7 +1,6 @@
 """The extended Kalman filter."""
 
-from torch import Tensor
-
+from torchipf import linalg
 from torchipf.filters.bank import KalmanBank
 from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
@@ -24,6 +23,6 @@ class EKFBank(KalmanBank):
 
     def _linearise(
         self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> tuple[Tensor, Tensor]:
+    ) -> linalg.Images:
         value, jacobian = function.linearise(belief.mean, inputs, size)
-        return value, belief.root @ jacobian.mT
+        return linalg.tangent(value, belief.root @ jacobian.mT)

@@ -72,7 +72,7 @@ class ImplicitParticleFilter(ParticleFilter):
         predicted, lost = _shielded(self.bank.predict(members, inputs), members)
         predicted = self._draw_for_observation(predicted, inputs, generator)
         posterior, log_evidence = self.bank.update(predicted, y, inputs)
-        members = self._draw_as_published(posterior._with_root(), generator)
+        members = self._draw_as_published(posterior, generator)
         _, forecast, spread, _ = posterior.evidence
         if lost is not None:
             log_evidence, forecast = log_evidence + lost, forecast + lost.unsqueeze(-1)

@@ -115,7 +115,8 @@ def _inverse_hessian_root(target: Target, transition: Gaussian, x: Tensor) -> Te
     image, jacobian = model._h.linearise(x, inputs, y.shape[-1])
     noise = model._R(x, inputs, y.shape[-1]).covariance
     prior = transition.root
-    root = linalg.condition(x, prior, image, prior @ jacobian.mT, noise, y)[1]
+    values, spread, lift = linalg.tangent(image, prior @ jacobian.mT)
+    root = linalg.update(values, x, prior, noise, y, spread, lift)[1]
     # Where h fails at x, the prior's spread serves: the weights correct any choice.
     return select(root.sum((-2, -1)).isfinite(), root, prior)
 

@@ -41,7 +41,7 @@ def bend(
     images = function(points, inputs, disposable=True)
     if angles:
         images = angles.near(images, images[..., :1, :])
-    _, deviations = linalg.unscented_moments(images, _SPREAD, 0.0)
+    _, deviations = linalg.moments(images, _SPREAD, 0.0)
     squares = deviations.nan_to_num(0, 0, 0).square()
     total = squares.sum(-2) + linalg.diagonal(
         noise(members.mean, inputs, images.shape[-1]).covariance

@@ -56,17 +56,18 @@ class UKFBank(KalmanBank):
                 f"beta is {beta}, but below −α²κ/n = {-(alpha**2) * kappa / size:.3g} "
                 "the unscented covariance can be indefinite"
             )
+        self._has_state_angles = bool(model._x_angles)
         self._lift = (math.sqrt(max(square, 0)) - 1) / size
 
     def _linearise(
         self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> tuple[Tensor, Tensor]:
-        if self.model._x_angles or angles:
+    ) -> linalg.Images:
+        if self._has_state_angles or angles.indices:
             images = self._images_with_angles(function, belief, inputs, angles)
         else:
             points = linalg.sigma_points(belief.mean, belief.root, self._spread)
             images = function(points, inputs, disposable=True)
-        return linalg.unscented_moments(images, self._spread, self._lift)
+        return linalg.Images(images, self._spread, self._lift)
 
     def _images_with_angles(
         self, function: Map, belief: Gaussian, inputs: Inputs, angles: Angles

@@ -15,26 +15,30 @@ from torchipf.linalg.factors import (
     is_semidefinite,
 )
 from torchipf.linalg.kalman import (
-    condition,
+    Images,
+    moments,
+    predict,
     root_of_sum,
     sigma_points,
     smooth_back,
     split,
-    unscented_moments,
-    variances,
+    tangent,
+    update,
 )
 
 __all__ = [
+    "Images",
     "cholesky_root",
-    "condition",
     "dense",
     "diagonal",
     "gaussian_log_density",
     "is_semidefinite",
+    "moments",
+    "predict",
     "root_of_sum",
     "sigma_points",
     "smooth_back",
     "split",
-    "unscented_moments",
-    "variances",
+    "tangent",
+    "update",
 ]

@@ -82,133 +82,219 @@ template <class V> void sigma_points_backward(Block<V>& block) {
   block.write(4, plus);
 }
 
-// ---- unscented_moments(images; spread, lift) ---------------------------------------------------
+// ---- moments(images; spread, lift) -------------------------------------------------------------
 
-template <class V> void unscented_moments(Block<V>& block) {
-  const Matrix<V> images = block.view(0), mean = block.output(1), d = block.output(2);
+template <class V> struct Moments { Matrix<V> mean, d; };
+
+template <class V> Moments<V> moments_of(Block<V>& block) {
+  const Matrix<V> images = block.view(0);
+  if (block.scalar(0) == 0) return {images.band(0, 1), images.band(1, images.rows - 1)};
   const int n = images.rows / 2;
   const Number<V> half = 1 / (2 * block.scalar(0)), lift = block.scalar(1);
-  const Matrix<V> plus = images.band(1, n), minus = images.band(n + 1, n), b = d.band(n, n);
-  d.band(0, n).fill([=](int i, int j) { return (plus(i, j) - minus(i, j)) * half; });
-  b.fill([=](int i, int j) { return ((plus(i, j) - images[j]) + (minus(i, j) - images[j])) * half; });
-  const Matrix<V> total = column_sums(block, b);
-  b.fill([=](int i, int j) { return b(i, j) + lift * total[j]; });
+  const Matrix<V> mean = block.scratch(1, images.cols), total = block.zeros(1, images.cols);
+  // A copy in lanes is ours to overwrite, and is already in the cache.
+  const Matrix<V> d = is_plain<V> ? block.scratch(2 * n, images.cols) : images.band(1, 2 * n);
+  for (int i = 0; i < n; ++i) {
+    INDEPENDENT for (int j = 0; j < d.cols; ++j) {
+      const V plus = (images(1 + i, j) - images[j]) * half;
+      const V minus = (images(1 + n + i, j) - images[j]) * half;
+      d(i, j) = plus - minus;
+      total[j] += d(n + i, j) = plus + minus;
+    }
+  }
+  d.band(n, n).fill([=](int i, int j) { return d(n + i, j) + lift * total[j]; });
   mean.fill([=](int, int j) { return images[j] + 2 * half * total[j]; });
+  return {mean, d};
+}
+
+// The gradient of the images. On entry, row 0 holds that of the mean and the rest that of D.
+template <class V> Matrix<V> images_gradient(Block<V>& block, Matrix<V> images_) {
+  if (block.scalar(0) == 0) return images_;
+  const int n = images_.rows / 2;
+  const Number<V> half = 1 / (2 * block.scalar(0)), lift = block.scalar(1);
+  const Matrix<V> a_ = images_.band(1, n), b_ = images_.band(n + 1, n);
+  const Matrix<V> total_ = column_sums(block, b_);
+  for (int j = 0; j < images_.cols; ++j) {
+    const V sum = total_[j];
+    total_[j] = lift * sum + 2 * half * images_[j];
+    images_[j] -= 2 * half * (sum + Number<V>(n) * total_[j]);
+  }
+  for (int i = 0; i < n; ++i) {
+    for (int j = 0; j < images_.cols; ++j) {
+      const V slope = a_(i, j) * half, curvature = (b_(i, j) + total_[j]) * half;
+      a_(i, j) = curvature + slope;
+      b_(i, j) = curvature - slope;
+    }
+  }
+  return images_;
+}
+
+template <class V> void moments(Block<V>& block) {
+  const auto [mean, d] = moments_of(block);
   block.write(1, mean);
   block.write(2, d);
 }
 
-template <class V> void unscented_moments_backward(Block<V>& block) {
-  const Matrix<V> mean_ = block.read(1), d_ = block.read(2);
-  const int n = d_.rows / 2;
-  const Number<V> half = 1 / (2 * block.scalar(0)), lift = block.scalar(1);
-  const Matrix<V> a_ = d_.band(0, n), b_ = d_.band(n, n), total_ = column_sums(block, b_);
-  const Matrix<V> images_ = block.scratch(2 * n + 1, d_.cols);
-  for (int j = 0; j < d_.cols; ++j) {
-    const V sum = total_[j];
-    total_[j] = lift * sum + 2 * half * mean_[j];
-    images_[j] = mean_[j] - 2 * half * (sum + Number<V>(n) * total_[j]);
-  }
-  images_.band(1, n).fill([=](int i, int j) { return (b_(i, j) + total_[j] + a_(i, j)) * half; });
-  images_.band(n + 1, n).fill([=](int i, int j) { return (b_(i, j) + total_[j] - a_(i, j)) * half; });
-  block.write(3, images_);
+template <class V> void moments_backward(Block<V>& block) {
+  const Matrix<V> d_ = block.read(2), images_ = block.scratch(d_.rows + 1, d_.cols);
+  images_.band(0, 1).fill(block.read(1));
+  images_.band(1, d_.rows).fill(d_);
+  block.write(3, images_gradient(block, images_));
 }
 
-// ---- root_of_sum(deviations, noise) ------------------------------------------------------------
+// ---- predict(images, noise; spread, lift) ------------------------------------------------------
 
-template <class V> void root_of_sum(Block<V>& block) {
-  const Matrix<V> d = block.view(0), noise = block.view(1);
-  const Root<V> root = cholesky(gram_plus(block, d, noise), block.output(2));
-  block.write(2, root.u, root.valid, NOT_A_NUMBER<V>);
+template <class V> void predict(Block<V>& block) {
+  const auto [mean, d] = moments_of(block);
+  const Root<V> root = cholesky(gram_plus(block, d, block.view(1)), block.output(3));
+  block.write(2, mean, root.valid, NOT_A_NUMBER<V>);
+  block.write(3, root.u, root.valid, NOT_A_NUMBER<V>);
 }
 
-template <class V> void root_of_sum_backward(Block<V>& block) {
-  const Matrix<V> d = block.view(0), noise = block.view(1);
+template <class V> void predict_backward(Block<V>& block) {
+  const Matrix<V> d = moments_of(block).d, noise = block.view(1);
   const Root<V> root = cholesky(gram_plus(block, d, noise), block.scratch(d.cols, d.cols));
-  const Matrix<V> sum_ = cholesky_backward(block, root, block.read(2));
-  block.write(4, noise_gradient(block, noise, sum_), root.valid);
-  if (block.wanted(3)) block.write(3, block.multiply(d, doubled(sum_)), root.valid);
+  const Matrix<V> sum_ = cholesky_backward(block, root, block.read(3));
+  block.write(5, noise_gradient(block, noise, sum_), root.valid);
+  if (!block.wanted(4)) return;
+  const Matrix<V> images_ = block.scratch(d.rows + 1, d.cols);
+  images_.band(0, 1).fill(block.read(2));
+  product(SET, images_.band(1, d.rows), d, doubled(sum_));
+  block.write(4, images_gradient(block, images_), root.valid);
 }
 
-// ---- condition(mean, root, predicted, deviations, noise, y) ------------------------------------
+// ---- update(images, mean, root, noise, y; spread, lift) ----------------------------------------
 
+// S, its root, and w = inverse(S) innovation, with unit pivots for the missing components.
 template <class V> struct Update {
-  Matrix<V> mean, u, predicted, d, noise, y;
+  Block<V>& block;
+  Matrix<V> predicted, mean, u, noise, y;
   int n, m;
-  Matrix<V> a, b, variance, white, gain, joseph;
-  Root<V> s, posterior;
+  Matrix<V> a, b, unexplained, variance, innovation, w;
+  Root<V> s;
   Mask<V> valid;
+
+  Update(Block<V>& block, Moments<V> h)
+      : block(block), predicted(h.mean), mean(block.read(1)), u(block.view(2)),
+        noise(block.view(3)), y(block.view(4)), n(mean.cols), m(y.cols), a(h.d.band(0, n)),
+        b(h.d.band(n, h.d.rows - n)), unexplained(gram_plus(block, b, noise)) {
+    unexplained.mirror();
+    const Matrix<V> sum = block.copy(unexplained);
+    product(ADD, sum, a.t(), a, UPPER);
+    variance = block.copy(sum.diagonal());
+    s = marginal_root(sum);
+
+    innovation = block.scratch(1, m);
+    innovation.fill([&](int, int j) { return observed(j) ? y[j] - predicted[j] : V{}; });
+    w = block.copy(innovation);
+    solve_transposed(s.u, w.t());
+    solve(s.u, w.t());
+    product(ADD, mean, block.multiply(w, a.t()), u);
+    valid = s.valid & is_finite(mean) & is_finite(variance);
+  }
 
   Mask<V> observed(int j) const { return y[j] == y[j]; }
 
-  explicit Update(Block<V>& block)
-      : mean(block.read(0)), u(block.view(1)), predicted(block.view(2)), d(block.view(3)),
-        noise(block.view(4)), y(block.view(5)), n(mean.cols), m(y.cols), a(d.band(0, n)),
-        b(d.band(n, d.rows - n)) {
-    const V zero{};
-    const Matrix<V> unexplained = gram_plus(block, b, noise);
-    unexplained.mirror();
-    const Matrix<V> full = block.copy(unexplained);
-    product(ADD, full, a.t(), a, UPPER);
-    variance = block.copy(full.diagonal());
-    full.fill([&](int i, int j) {
-      return observed(i) & observed(j) ? full(i, j) : splat<V>(i == j);
+  // Valid only if the observed part is definite.
+  Root<V> marginal_root(Matrix<V> covariance) const {
+    const Matrix<V> marginal = block.scratch(m, m);
+    marginal.fill([&](int i, int j) {
+      return observed(i) & observed(j) ? covariance(i, j) : splat<V>(i == j);
     });
-    s = cholesky(full, block.scratch(m, m));
+    Root<V> root = cholesky(marginal, block.scratch(m, m));
+    for (int j = 0; j < m; ++j) root.valid &= root.u(j, j) > 0;
+    return root;
+  }
 
-    const Matrix<V> innovation = block.scratch(1, m);
-    innovation.fill([&](int, int j) { return observed(j) ? y[j] - predicted[j] : zero; });
-    white = block.copy(innovation);
-    solve_transposed(s.u, white.t());
-    gain = block.multiply(a.t(), u);
+  Matrix<V> without_missing(Matrix<V> rows) const {
     for (int i = 0; i < m; ++i)
-      if (!all<V>(observed(i))) gain.band(i, 1).fill([&](int, int j) { return observed(i) ? gain(i, j) : zero; });
-    solve_transposed(s.u, gain);
-    solve(s.u, gain);
-    product(ADD, mean, innovation, gain);
-
-    joseph = block.copy(u);
-    product(SUBTRACT, joseph, a, gain);
-    const Matrix<V> covariance = block.multiply(joseph.t(), joseph, UPPER);
-    product(ADD, covariance, gain.t(), block.multiply(unexplained, gain), UPPER);
-    posterior = cholesky(covariance, block.scratch(n, n));
-
-    valid = s.valid & posterior.valid & is_finite(mean) & is_finite(variance);
-    for (int j = 0; j < m; ++j) valid &= s.u(j, j) > 0;
+      if (!all<V>(observed(i)))
+        rows.band(i, 1).fill([&](int, int j) { return observed(i) ? rows(i, j) : V{}; });
+    return rows;
   }
 };
 
-template <class V> void condition(Block<V>& block) {
-  const Update<V> update(block);
-  const Matrix<V> distance = block.multiply(update.white, update.white.t());
-  const Matrix<V> log_evidence = block.scratch(1, 1);
-  log_evidence[0] = -distance[0] / 2;
-  for (int j = 0; j < update.m; ++j) {
-    const V scale = update.s.u(j, j) * Number<V>(2.5066282746310002);  // sqrt(2 pi)
-    log_evidence[0] -= update.observed(j) ? each(scale, [](Number<V> v) { return std::log(v); }) : 0;
+// The posterior's root by Joseph's form, as in kalman.py.
+template <class V> struct Joseph {
+  Matrix<V> gain, rest;
+  Root<V> root;
+
+  Joseph(Block<V>& block, const Update<V>& f)
+      : gain(f.without_missing(block.multiply(f.a.t(), f.u))), rest(block.copy(f.u)) {
+    solve_transposed(f.s.u, gain);
+    solve(f.s.u, gain);
+    product(SUBTRACT, rest, f.a, gain);
+    const Matrix<V> covariance = block.multiply(rest.t(), rest, UPPER);
+    product(ADD, covariance, gain.t(), block.multiply(f.unexplained, gain), UPPER);
+    root = cholesky(covariance, block.scratch(f.n, f.n));
   }
-  int index = 6;
-  for (Matrix<V> output : {update.mean, update.posterior.u, log_evidence, distance, update.variance})
-    block.write(index++, output, update.valid, NOT_A_NUMBER<V>);
+};
+
+// The same root for half the work, as inverse(W) U, where W is upper triangular and
+// WW' = I + A inverse(B'B + R) A'. That sum would lose its I to a very informative observation,
+// or have no inverse, and then Joseph's form takes over.
+template <class V> Root<V> posterior_root(Block<V>& block, const Update<V>& f) {
+  const Root<V> noise = f.marginal_root(f.unexplained);
+  // Cholesky's algorithm gives W'W. It gives WW' when the state's components are reversed.
+  const Matrix<V> white = f.without_missing(block.copy(f.a.flipped().t()));
+  solve_transposed(noise.u, white);
+  const Matrix<V> information = block.multiply(white.t(), white, UPPER);
+  V total{};
+  for (int i = 0; i < f.n; ++i) {
+    total += information(i, i);
+    information(i, i) += 1;
+  }
+  if (!all<V>((noise.valid & (total < 500)) | (f.valid == 0))) return Joseph<V>(block, f).root;
+
+  const Root<V> reversed = cholesky(information, block.scratch(f.n, f.n));
+  const Matrix<V> root = block.copy(f.u);
+  for (int j = 0; j < f.n; j += 16) {  // In these columns only the first rows are not zero.
+    const int rows = std::min(j + 16, f.n), skipped = f.n - rows;
+    solve_transposed(reversed.u.block(skipped, skipped, rows, rows), root.block(0, j, rows, rows - j).flipped());
+  }
+  return {root, reversed.inflation, reversed.valid};
 }
 
-template <class V> void condition_backward(Block<V>& block) {
-  const Update<V> f(block);
+template <class V> void update(Block<V>& block) {
+  const Update<V> f(block, moments_of(block));
+  const Root<V> posterior = posterior_root(block, f);
+  const Matrix<V> root = posterior.u, variance = block.zeros(1, f.n);
+  for (int i = 0; i < f.n; ++i) {
+    const Matrix<V> row = root.block(i, i, 1, f.n - i), sums = variance.block(0, i, 1, f.n - i);
+    sums.fill([=](int, int j) { return sums[j] + row[j] * row[j]; });
+  }
+
+  const Matrix<V> distance = block.multiply(f.innovation, f.w.t()), log_evidence = block.scratch(1, 1);
+  log_evidence[0] = -distance[0] / 2;
+  for (int j = 0; j < f.m; ++j) {
+    const V scale = f.s.u(j, j) * Number<V>(2.5066282746310002);  // sqrt(2 pi)
+    log_evidence[0] -= f.observed(j) ? each(scale, [](Number<V> v) { return std::log(v); }) : 0;
+  }
+  int index = 5;
+  for (Matrix<V> output : {f.mean, root, variance, log_evidence, f.predicted, f.variance, distance})
+    block.write(index++, output, f.valid & posterior.valid, NOT_A_NUMBER<V>);
+}
+
+template <class V> void update_backward(Block<V>& block) {
+  const Update<V> f(block, moments_of(block));
+  const Joseph<V> joseph(block, f);
+  const Mask<V> valid = f.valid & joseph.root.valid;
   const int n = f.n, m = f.m;
-  const Matrix<V> mean_ = block.read(6), variance_ = block.read(10);
-  const V log_evidence_ = block.read(8)[0], distance_ = block.read(9)[0] - log_evidence_ / 2;
+  const Matrix<V> mean_ = block.read(5), predicted_ = block.read(9), variance_ = block.read(10);
+  const V log_evidence_ = block.read(8)[0], distance_ = block.read(11)[0] - log_evidence_ / 2;
 
   // The covariance. Joseph's form is stationary in the gain, so nothing flows through that.
-  const Matrix<V> covariance_ = cholesky_backward(block, f.posterior, block.read(7));
-  const Matrix<V> unexplained_ = block.multiply(block.multiply(f.gain, covariance_), f.gain.t());
-  const Matrix<V> u_ = block.multiply(f.joseph, doubled(covariance_));
-  const Matrix<V> d_ = block.scratch(f.d.rows, m), a_ = d_.band(0, n);
-  product(SET, a_, u_, f.gain.t());
+  const Matrix<V> covariance_ = cholesky_backward(block, joseph.root, block.read(6));
+  const Matrix<V> diagonal_ = block.read(7);
+  for (int j = 0; j < n; ++j) covariance_(j, j) += diagonal_[j] * joseph.root.inflation;
+  const Matrix<V> unexplained_ = block.multiply(block.multiply(joseph.gain, covariance_), joseph.gain.t());
+  const Matrix<V> u_ = block.multiply(joseph.rest, doubled(covariance_));
+  const Matrix<V> images_ = block.scratch(1 + n + f.b.rows, m), a_ = images_.band(1, n);
+  product(SET, a_, u_, joseph.gain.t());
 
-  // The mean, whose shift is U'Aw with w = inverse(S) innovation.
-  const Matrix<V> w = f.white;
-  solve(f.s.u, w.t());
-  const Matrix<V> along = block.multiply(mean_, f.u.t()), pulled = block.multiply(mean_, f.gain.t());
+  // The mean, whose shift is U'Aw.
+  const Matrix<V> w = f.w;
+  const Matrix<V> along = block.multiply(mean_, f.u.t()), pulled = block.multiply(mean_, joseph.gain.t());
   a_.fill([=](int i, int j) { return along[i] * w[j] - a_(i, j); });
   product(ADD, u_, block.multiply(f.a, w.t()), mean_);
 
@@ -222,27 +308,16 @@ template <class V> void condition_backward(Block<V>& block) {
   });
   for (int j = 0; j < m; ++j) s_(j, j) = s_(j, j) * f.s.inflation + variance_[j];
   unexplained_.fill([=](int i, int j) { return unexplained_(i, j) + s_(i, j); });
-  block.write(15, noise_gradient(block, f.noise, unexplained_), f.valid);
+  block.write(15, noise_gradient(block, f.noise, unexplained_), valid);
   product(ADD, a_, f.a, doubled(s_));
-  product(SET, d_.band(n, f.b.rows), f.b, doubled(unexplained_));
+  product(SET, images_.band(1 + n, f.b.rows), f.b, doubled(unexplained_));
 
-  block.write(11, mean_, f.valid);
-  block.write(12, u_, f.valid);
-  block.write(14, d_, f.valid);
-  pulled.fill([=](int, int j) { return pulled[j] + 2 * distance_ * w[j]; });
-  block.write(16, pulled, f.valid);
-  pulled.fill([=](int, int j) { return -pulled[j]; });
-  block.write(13, pulled, f.valid);
-}
-
-// ---- variances(root) ---------------------------------------------------------------------------
-
-template <class V> void variances(Block<V>& block) {
-  const Matrix<V> root = block.view(0), sums = block.output(1);
-  sums.fill([](int, int) { return V{}; });
-  for (int i = 0; i < root.rows; ++i)
-    sums.fill([=](int, int j) { return sums[j] + root(i, j) * root(i, j); });
-  block.write(1, sums);
+  pulled.fill([=](int, int j) { return pulled[j] + 2 * distance_ * w[j]; });  // Now that of y.
+  images_.band(0, 1).fill([=](int, int j) { return predicted_[j] - pulled[j]; });
+  block.write(12, images_gradient(block, images_), valid);
+  block.write(13, mean_, valid);
+  block.write(14, u_, valid);
+  block.write(16, pulled, valid);
 }
 
 // ---- split(mean, root, white, share) -----------------------------------------------------------
@@ -263,11 +338,10 @@ template <class V> void split(Block<V>& block) {
 
 EXPORT_KERNEL(sigma_points, rows_are_long)
 EXPORT_KERNEL(sigma_points_backward, rows_are_long)
-EXPORT_KERNEL(unscented_moments, rows_are_long)
-EXPORT_KERNEL(unscented_moments_backward, rows_are_long)
-EXPORT_KERNEL(root_of_sum, lanes_stay_empty)
-EXPORT_KERNEL(root_of_sum_backward, never)
-EXPORT_KERNEL(condition, lanes_stay_empty)
-EXPORT_KERNEL(condition_backward, never)
-EXPORT_KERNEL(variances, rows_are_long)
+EXPORT_KERNEL(moments, rows_are_long)
+EXPORT_KERNEL(moments_backward, never)
+EXPORT_KERNEL(predict, lanes_stay_empty)
+EXPORT_KERNEL(predict_backward, never)
+EXPORT_KERNEL(update, lanes_stay_empty)
+EXPORT_KERNEL(update_backward, never)
 EXPORT_KERNEL(split, rows_are_long)

@@ -1,6 +1,6 @@
 """The arithmetic of a Kalman step, on any leading dimensions.
 
-A linearised function z = g(x) of a Gaussian with root U is given by its mean and its deviations
+A function z = g(x) of a Gaussian with root U is summed up by its mean and its deviations
 D = [A; B]. The first n rows are the slope along the rows of U, so that Cov(x, z) = UᵀA. Any
 further rows are what no line explains, so that Cov(z) = AᵀA + BᵀB. An EKF has no B.
 
@@ -9,6 +9,7 @@ the others.
 """
 
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,23 @@ from torchipf.linalg.native import Library, accelerated
 _KERNELS = Library(Path(__file__).with_suffix(".cpp"))
 
 
+class Images(NamedTuple):
+    """A function's `values` (..., 2n + 1, m) at the sigma points of a given spread.
+
+    A spread of 0 stands for the limit, which is the EKF's: then `values` is (..., n + 1, m), the
+    function at the mean followed by its slopes. `moments` explains the lift.
+    """
+
+    values: Tensor
+    spread: float = 0.0
+    lift: float = 0.0
+
+
+def tangent(value: Tensor, slopes: Tensor) -> Images:
+    """The images of a function with this value (..., m) at the mean, and A = `slopes`."""
+    return Images(torch.cat([value.unsqueeze(-2), slopes], dim=-2))
+
+
 @accelerated(_KERNELS, (1, 2), lambda n, _: [(2 * n[0] + 1, *n)])
 def sigma_points(mean: Tensor, root: Tensor, spread: float) -> Tensor:
     """The 2n + 1 points m, m + γU and m − γU, as (..., 2n + 1, n)."""
@@ -35,39 +53,50 @@ def sigma_points(mean: Tensor, root: Tensor, spread: float) -> Tensor:
     return torch.cat([centre, centre + offsets, centre - offsets], dim=-2)
 
 
-@accelerated(_KERNELS, (2,), lambda images: [images[1:], (images[0] - 1, images[1])])
-def unscented_moments(images: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
-    """The mean (..., m) and deviations (..., 2n, m) of a function from its sigma-point images.
+@accelerated(_KERNELS, (2,), lambda values: [values[1:], (values[0] - 1, values[1])])
+def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
+    """The mean (..., m) and the deviations of `Images`.
 
     A and B are first and second central differences. Adding `lift` times B's column sums to B
     folds in the centre point's weight, so the covariance is a sum of squares even where that
     weight is negative.
     """
-    centre = images[..., :1, :]
-    plus, minus = ((images[..., 1:, :] - centre) / (2 * spread)).chunk(2, dim=-2)
+    centre, others = values[..., :1, :], values[..., 1:, :]
+    if spread == 0:
+        return centre.squeeze(-2), others
+    plus, minus = ((others - centre) / (2 * spread)).chunk(2, dim=-2)
     curvature = plus + minus
     total = curvature.sum(-2, keepdim=True)
     deviations = torch.cat([plus - minus, curvature + lift * total], dim=-2)
     return (centre + total / spread).squeeze(-2), deviations
 
 
-@accelerated(_KERNELS, (2, 2), lambda deviations, _: [2 * deviations[1:]])
-def root_of_sum(deviations: Tensor, noise: Tensor) -> Tensor:
-    """The root of DᵀD + noise."""
+@accelerated(_KERNELS, (2, 2), lambda values, _: [values[1:], 2 * values[1:]])
+def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
+    """The mean of `Images`, and the root of DᵀD + noise."""
+    mean, deviations = moments(values, spread, lift)
     finite = is_finite(deviations)
     deviations = torch.where(finite, deviations, 0)
-    return torch.where(finite, cholesky_root(deviations.mT @ deviations + dense(noise)), torch.nan)
+    root = cholesky_root(deviations.mT @ deviations + dense(noise))
+    valid = finite & is_finite(root)
+    return torch.where(valid[..., 0], mean, torch.nan), torch.where(valid, root, torch.nan)
 
 
-@accelerated(_KERNELS, (1, 2, 1, 2, 2, 1), lambda mean, root, m, *_: [mean, root, (), (), m])
-def condition(
-    mean: Tensor, root: Tensor, predicted: Tensor, deviations: Tensor, noise: Tensor, y: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Condition a Gaussian on the components of y that are not NaN.
+def root_of_sum(deviations: Tensor, noise: Tensor) -> Tensor:
+    """The root of DᵀD + noise."""
+    return predict(torch.nn.functional.pad(deviations, (0, 0, 1, 0)), noise, 0.0, 0.0)[1]
 
-    Returns the posterior's mean and root, log N(y; ŷ, S), the squared Mahalanobis distance of y,
-    and the diagonal of S = DᵀD + noise.
+
+@accelerated(_KERNELS, (2, 1, 2, 2, 1), lambda _, n, root, noise, m: [n, root, n, (), m, m, ()])
+def update(
+    values: Tensor, mean: Tensor, root: Tensor, noise: Tensor, y: Tensor, spread: float, lift: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """Condition a Gaussian on the components of y that are not NaN, given the `Images` of h.
+
+    Returns the posterior's mean, root and variances; then log N(y; ŷ, S), ŷ, the diagonal of
+    S = DᵀD + noise, and the squared Mahalanobis distance of y.
     """
+    predicted, deviations = moments(values, spread, lift)
     observed = ~y.isnan()
     innovation = torch.where(observed, y - predicted, 0).unsqueeze(-1)
     parts = (mean.unsqueeze(-1), root, innovation, deviations, noise)
@@ -87,20 +116,16 @@ def condition(
     distance = white.square().sum((-2, -1))
     log_evidence = -distance / 2 - log_normaliser(diagonal(S_root), observed)
 
-    finite = finite & is_finite(root) & log_evidence.isfinite()[..., None, None]
+    valid = (finite & is_finite(root))[..., 0] & log_evidence.isfinite().unsqueeze(-1)
     return (
-        torch.where(finite[..., 0], mean, torch.nan),
-        torch.where(finite, root, torch.nan),
-        torch.where(finite[..., 0, 0], log_evidence, torch.nan),
-        torch.where(finite[..., 0, 0], distance, torch.nan),
-        torch.where(finite[..., 0], diagonal(S), torch.nan),
+        torch.where(valid, mean, torch.nan),
+        torch.where(valid.unsqueeze(-1), root, torch.nan),
+        torch.where(valid, root.square().sum(-2), torch.nan),
+        torch.where(valid.squeeze(-1), log_evidence, torch.nan),
+        torch.where(valid, predicted, torch.nan),
+        torch.where(valid, diagonal(S), torch.nan),
+        torch.where(valid.squeeze(-1), distance, torch.nan),
     )
-
-
-@accelerated(_KERNELS, (2,), lambda root: [root[1:]], backward=False)
-def variances(root: Tensor) -> Tensor:
-    """The diagonal of UᵀU."""
-    return (root * root).sum(-2)
 
 
 @accelerated(_KERNELS, (1, 2, 1, 1), lambda mean, root, *_: [mean, root], backward=False)

@@ -1,5 +1,6 @@
 """Arithmetic on vectors of which some components wrap at ±π."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -29,18 +30,21 @@ class Angles:
         """Which of the last dimension's components are angles, made on the device."""
         size = like.shape[-1]
         position = torch.arange(size, device=like.device)
-        return torch.stack([position == index % size for index in self.indices]).any(0)
+        return functools.reduce(operator.or_, [position == index % size for index in self.indices])
 
-    def near(self, x: Tensor, reference: Tensor | float) -> Tensor:
+    def near(self, x: Tensor, reference: Tensor) -> Tensor:
         """x with each angle moved by whole turns to within π of the reference."""
         if not self.indices:
             return x
-        turns = ((x - reference).detach() / math.tau).round().nan_to_num(0, 0, 0)
-        return x - math.tau * (turns * self.mask(x))
+        return self._turned(x, x - reference)
 
     def wrap(self, x: Tensor) -> Tensor:
         """x with each angle in [−π, π]."""
-        return self.near(x, 0.0)
+        return self._turned(x, x) if self.indices else x
+
+    def _turned(self, x: Tensor, excess: Tensor) -> Tensor:
+        turns = (excess.detach() / math.tau).round().nan_to_num(0, 0, 0)
+        return x.sub(turns * self.mask(x), alpha=math.tau)
 
     def gather(self, points: Tensor, weights: Tensor) -> Tensor:
         """Points (..., N, d) moved next to their circular mean, where ordinary moments hold."""

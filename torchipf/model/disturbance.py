@@ -23,6 +23,9 @@ class Disturbance:
         """The expectation of value + noise."""
         return value
 
+    def remove_mean(self, value: Tensor) -> Tensor:
+        return value
+
     def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
         """value + noise, with a draw for each vector of (batch, ..., d)."""
         return value + colour(normal(value.shape, value, generator), self.covariance)
@@ -71,6 +74,9 @@ class DistributedDisturbance(Disturbance):
 
     def add_mean(self, value: Tensor) -> Tensor:
         return value + self._mean_and_covariance()[0]
+
+    def remove_mean(self, value: Tensor) -> Tensor:
+        return value - self._mean_and_covariance()[0]
 
     def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
         return value + sample(self.distribution, value, generator)

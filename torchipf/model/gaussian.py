@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchipf.linalg import cholesky_root, dense, diagonal, root_of_sum, variances
+from torchipf.linalg import cholesky_root, dense, diagonal, root_of_sum
 from torchipf.linalg.runtime import readable
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.tensors import TensorGroup, as_float, check_covariance, check_size
@@ -60,7 +60,7 @@ class Gaussian(TensorGroup):
     @property
     def variance(self) -> Tensor:
         """The covariance's diagonal, (..., n)."""
-        return variances(self._matrix) if self._factored else diagonal(self._matrix)
+        return self._matrix.square().sum(-2) if self._factored else diagonal(self._matrix)
 
     @property
     def root(self) -> Tensor:
@@ -82,7 +82,7 @@ class Gaussian(TensorGroup):
         )
 
     def _with_root(self) -> "Gaussian":
-        return Gaussian._of(self.mean, self.root)
+        return self if self._factored else Gaussian._of(self.mean, self.root)
 
     def _repeat(self, count: int) -> "Gaussian":
         """`count` copies of each of (batch, n), as (batch, count, n)."""

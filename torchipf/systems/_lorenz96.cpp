@@ -16,20 +16,21 @@ template <class V> struct Ring {
   void close() const { at[-2] = at[n - 2], at[-1] = at[n - 1], at[n] = at[0], at[n + 1] = at[1]; }
 };
 
-// RK4 in place on x, with slope(stage, z, j) as the field. `stages` keeps each stage's argument.
-template <class V, class F> void rk4(V* __restrict x, const Ring<V> (&stages)[4], Number<V> dt, F slope) {
-  const Ring<V> start = stages[0];
-  for (int j = 0; j < start.n; ++j) start[j] = x[j];
-  UNROLL for (int stage = 0; stage < 4; ++stage) {
-    const Ring<V> z = stages[stage], next = stages[(stage + 1) % 4];
-    const Number<V> reach = Number<V>(REACH[stage]) * dt, weight = Number<V>(WEIGHT[stage]) * dt;
+// RK4 in place on x, with slope(stage, z, j) as the field. `stages` keeps each stage's argument,
+// whose offsets from the start are the first three slopes, so that only they need be stored.
+template <class V, class F> void rk4(V* x, const Ring<V> (&stages)[4], Number<V> dt, F slope) {
+  const Ring<V> start = stages[0], second = stages[1], third = stages[2], fourth = stages[3];
+  std::copy_n(x, start.n, start.at);
+  UNROLL for (int stage = 0; stage < 3; ++stage) {
+    const Ring<V> z = stages[stage], next = stages[stage + 1];
+    const Number<V> reach = Number<V>(REACH[stage]) * dt;
     z.close();
-    for (int j = 0; j < z.n; ++j) {
-      const V k = slope(stage, z, j);
-      if (stage < 3) next[j] = start[j] + reach * k;
-      // Sum the increments first: adding each to x would round four times at x's scale.
-      x[j] = stage == 0 ? weight * k : stage < 3 ? x[j] + weight * k : start[j] + (x[j] + weight * k);
-    }
+    INDEPENDENT for (int j = 0; j < z.n; ++j) next[j] = start[j] + reach * slope(stage, z, j);
+  }
+  fourth.close();
+  INDEPENDENT for (int j = 0; j < start.n; ++j) {
+    const V offsets = (second[j] - start[j]) + 2 * (third[j] - start[j]) + (fourth[j] - start[j]);
+    x[j] = start[j] + (offsets * Number<V>(1. / 3) + dt / 6 * slope(3, fourth, j));
   }
 }
 
@@ -87,17 +88,20 @@ template <class V> void lorenz96_tangents(Block<V>& block) {
   block.write(2, tangents);
 }
 
+constexpr double taylor(int k) { return k == 0 ? 1 : -taylor(k - 1) / (2 * k * (2 * k + 1)); }
+constexpr double TAYLOR[] = {taylor(0), taylor(1), taylor(2), taylor(3), taylor(4), taylor(5),
+                             taylor(6), taylor(7), taylor(8), taylor(9), taylor(10)};
+
 // sin x, to within the rounding of x itself, by Taylor's series about the nearest multiple of pi.
 template <class V> V sine(V x) {
   using T = Number<V>;
   constexpr T ROUNDER = T(1.5) / std::numeric_limits<T>::epsilon();
-  const V turns = (x * T(M_1_PI) + ROUNDER) - ROUNDER, pairs = (turns / 2 + ROUNDER) - ROUNDER;
+  const V turns = (x * T(M_1_PI) + ROUNDER) - ROUNDER, pairs = (turns * T(0.5) + ROUNDER) - ROUNDER;
   V rest = (x - turns * T(3.140625)) - turns * T(9.676535897932384626e-4);
   rest = rest * rest > 4 ? V{} : rest;  // Only where x is so large that sin x is lost in it.
   const V square = rest * rest;
-  V series = splat<V>(1);
-  UNROLL for (int k = sizeof(T) == 4 ? 13 : 21; k > 1; k -= 2)
-    series = 1 - series * (square * T(1.0 / (k * (k - 1))));
+  V series{};
+  UNROLL for (int k = sizeof(T) == 4 ? 6 : 10; k >= 0; --k) series = series * square + T(TAYLOR[k]);
   return (2 * pairs == turns ? rest : -rest) * series;
 }
 

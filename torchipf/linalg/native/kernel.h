@@ -75,6 +75,12 @@ template <class V> class Block {
     return {reinterpret_cast<V*>(buffer.data()), rows, cols, cols, 1};
   }
 
+  Matrix<V> zeros(int rows, int cols) {
+    const Matrix<V> matrix = scratch(rows, cols);
+    std::fill_n(matrix.data, rows * cols, V{});
+    return matrix;
+  }
+
   Matrix<V> copy(Matrix<V> from) {
     const Matrix<V> to = scratch(from.rows, from.cols);
     to.fill(from);
@@ -91,9 +97,9 @@ template <class V> class Block {
   // reads as zeros.
   Matrix<V> read(int index) {
     const Operand& operand = call.plan->operands[index];
+    if (!wanted(index)) return zeros(operand.rows, operand.cols);
     const Matrix<V> matrix = scratch(operand.rows, operand.cols);
-    if (wanted(index)) load(matrix.data, address(index), matrix.rows * matrix.cols, operand.stride);
-    else std::fill_n(matrix.data, matrix.rows * matrix.cols, V{});
+    load(matrix.data, address(index), matrix.rows * matrix.cols, operand.stride);
     return matrix;
   }
 

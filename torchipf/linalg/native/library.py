@@ -17,6 +17,7 @@ _HEADERS = Path(__file__).parent
 _FLAGS = (
     "-std=c++17",
     "-O3",
+    "-w",
     "-shared",
     "-fPIC",
     "-fno-math-errno",
