@@ -14,7 +14,7 @@ filters:
   - {label: one UKF, use: ukf}
   - {label: default (10), use: "uipf:10"}
 runs: 50
-steps: 300
+steps: 250
 burn_in: 100
 start: {bias: 1.0, variance: 1.0}
 spin_up: 1000

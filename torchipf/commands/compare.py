@@ -1,6 +1,5 @@
 """`torchipf compare`: run filters on the same simulated runs, and report on each."""
 
-import json
 import math
 import platform
 from collections.abc import Iterator
@@ -14,10 +13,10 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from torchipf.commands.entry import CONF
-from torchipf.commands.shared import plain, run_folder, table
+from torchipf.commands.reports import write_report
+from torchipf.commands.shared import plain, table
 from torchipf.evaluation.figure import error_figure
 from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
-from torchipf.files import atomic_output
 from torchipf.filters import Filter
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count
@@ -26,6 +25,8 @@ from torchipf.training.sources import seeded, simulated
 
 _VERSION = 1
 _HEADINGS = {"rmse_error": "±", "log_likelihood": "log_lik", "cpu_seconds": "cpu"}
+_LOST = """A lost run turned NaN, and is in no score. Under bounded noise every particle can be
+impossible at once: then give that filter Gaussian noise, or use uipf."""
 # Random streams apart from the simulation's.
 _START, _FILTER = range(2)
 
@@ -127,22 +128,15 @@ def _merged(settings: dict[str, Any], changes: dict[str, Any]) -> Any:
 def _report(
     config: dict[str, Any], trackers: dict[str, Filter], reports: dict[str, Report]
 ) -> None:
-    folder, names = run_folder(), next(iter(reports.values())).scores
-    rows = [
-        [
-            label,
-            size_of(trackers[label]),
-            *(None if math.isnan(s) else s for s in r.scores.values()),
-        ]
-        for label, r in reports.items()
-    ]
-    text = table([["filter", "N", *(_HEADINGS.get(name, name) for name in names)], *rows])
-    print(text)
+    names = next(iter(reports.values())).scores
+    rows: list[list[Any]] = [["filter", "N", *(_HEADINGS.get(name, name) for name in names)]]
+    for label, report in reports.items():
+        scores = [None if math.isnan(score) else score for score in report.scores.values()]
+        rows.append([label, size_of(trackers[label]), *scores])
+    text = table(rows)
     if any(report.scores["lost"] for report in reports.values()):
-        print(
-            "\nA lost run turned NaN, and is in no score. With bounded noise, every particle can be"
-        )
-        print("impossible at once: give that filter Gaussian noise, or use uipf.")
+        text += f"\n\n{_LOST}"
+    print(text)
 
     document = {
         "version": _VERSION,
@@ -157,11 +151,5 @@ def _report(
             for label, report in reports.items()
         },
     }
-    # JSON has no NaN or infinity, so they become null.
-    document = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    for name, content in (("table.txt", text), ("results.json", json.dumps(document, indent=1))):
-        with atomic_output(folder / name) as path:
-            path.write_text(content + "\n", encoding="utf-8")
-    with atomic_output(folder / "rmse.png") as path:
-        error_figure(reports, config["burn_in"], config["runs"]).savefig(path, dpi=110)
-    print(f"\nWrote table.txt, results.json and rmse.png in {folder}")
+    figure = error_figure(reports, config["burn_in"], config["runs"])
+    write_report(text, document, "rmse.png", figure)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchipf import linalg
 from torchipf.filters.bank import require_moments
@@ -17,7 +17,7 @@ from torchipf.filters.results import Evidence, Summary
 from torchipf.linalg.factors import log_normaliser, marginal_root, solve_root
 from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian, colour
-from torchipf.model.randomness import Generators
+from torchipf.model.randomness import Generators, uniform
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, check_size, select
 
@@ -35,9 +35,9 @@ class Ensemble(TensorGroup):
 class EnsembleKalmanFilter(Filter[Ensemble]):
     """A Kalman filter whose covariance is that of N members, so it forms no n × n matrix.
 
-    Each member moves through the dynamics with its own draw of the process noise. The update is
-    deterministic: it shifts and shrinks the members to the Kalman mean and covariance (Andrews'
-    square-root form). A member that turns NaN starts again from the mean of the others.
+    Each member moves through the dynamics with its own draw of the process noise. The update
+    shifts and shrinks the members to exactly the Kalman mean and covariance (Andrews' square-root
+    form), and then mixes them. A member that turns NaN starts again from the mean of the others.
 
     Args:
         model: the model to filter. The observation noise needs moments.
@@ -109,6 +109,7 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             scales = torch.where(observed, variance, 1).sqrt()
             white = innovation / scales
         nis = white.square().sum(-1)
+        A = select(observed.any(-1), _rotate(A, generator), A)
         members = angles.wrap((mean + shift).unsqueeze(-2) + scale * A)
         log_likelihood = -nis / 2 - log_normaliser(scales, observed)
         outputs = members, log_likelihood, model._y_angles.wrap(predicted), variance, nis
@@ -163,6 +164,20 @@ def _centre(points: Tensor, alive: Tensor, angles: Angles) -> tuple[Tensor, Tens
     points, weights = angles.gather(points, weights), weights.unsqueeze(-1)
     mean = (weights * points).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True).clamp_min(1)
     return mean, weights * (points - mean)
+
+
+def _rotate(A: Tensor, generator: Generators) -> Tensor:
+    """Mix the deviations (batch, N, n) at random, keeping their mean and their covariance.
+
+    Without this, repeated updates leave all the spread to a few stray members. Random phases in
+    the Fourier basis over the members make such a rotation without an N × N matrix.
+    """
+    count = A.shape[1]
+    turns = uniform((len(A), (count - 1) // 2, 1), A, generator)
+    # The mean's coefficient must stay real, and so must the last one where N is even.
+    phases = math.tau * nn.functional.pad(turns, (0, 0, 1, 1 - count % 2))
+    spectrum = torch.fft.rfft(A, dim=1) * torch.complex(phases.cos(), phases.sin())
+    return torch.fft.irfft(spectrum, count, dim=1)
 
 
 def _analyse(

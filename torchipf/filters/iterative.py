@@ -115,7 +115,7 @@ def _inverse_hessian_root(target: Target, transition: Gaussian, x: Tensor) -> Te
     image, jacobian = model._h.linearise(x, inputs, y.shape[-1])
     noise = model._R(x, inputs, y.shape[-1]).covariance
     prior = transition.root
-    values, spread, lift = linalg.tangent(image, prior @ jacobian.mT)
+    values, spread, lift = linalg.Images(linalg.tangent_images(prior, image, jacobian.mT))
     root = linalg.update(values, x, prior, noise, y, spread, lift)[1]
     # Where h fails at x, the prior's spread serves: the weights correct any choice.
     return select(root.sum((-2, -1)).isfinite(), root, prior)
@@ -127,10 +127,12 @@ def _descend(target: Target, x: Tensor, root: Tensor) -> Tensor:
     uphill, _ = finite_or(uphill, x.new_zeros(()))
     step = colour((uphill.unsqueeze(-2) @ root.mT).squeeze(-2), root, factored=True)
     with torch.no_grad():
-        # 1, 1/2, ..., 1/16, then 4, 2 and 0. The full step comes first, so it wins a tie.
+        # 1, 1/2, ..., 1/16, then 4, 2 and 0.
         powers = torch.arange(2, -5, -1, dtype=x.dtype, device=x.device).roll(-2)
         lengths = torch.cat([powers.exp2(), x.new_zeros(1)])
         heights = target.log_density(x.unsqueeze(-2) + lengths.unsqueeze(-1) * step.unsqueeze(-2))
+        # Near the minimum only rounding parts the heights, and must not choose the step.
+        heights = heights + torch.finfo(x.dtype).eps ** 0.5 * (lengths == 1).to(x.dtype)
         best = lengths[heights.nan_to_num(-torch.inf).argmax(-1, keepdim=True)]
     return x + best * step
 
