@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 import torchipf as ipf
 from torchipf import linalg
-from torchipf.linalg import kalman
+from torchipf.linalg import kalman, mixtures
 from torchipf.linalg.native import Library, native_kernels
 from torchipf.systems import _lorenz96
 
@@ -35,6 +35,9 @@ def arguments(name, batch, n, m, curved=True, diagonal=False):
         "moments": (rand(rows, m), *scheme),
         "predict": (rand(rows, n), noise(n), *scheme),
         "update": (rand(rows, m), rand(n), root, noise(m), y, *scheme),
+        "tangent_images": (root, rand(m), rand(n, m)),
+        "mixture_moments": (rand(m, n), rand(m, n).exp(), rand(m).softmax(-1)),
+        "reweigh": (rand(m), rand(m), rand(m, n), rand(m, 2)),
         "split": (rand(n), root, rand(n), rand(1).sigmoid()),
         "first_plus_sine": (3 * rand(m, 2),),
         "lorenz96_step": (rand(n + 3), forcing, 0.05),
@@ -49,6 +52,9 @@ OPERATIONS = {
         linalg.moments,
         linalg.predict,
         linalg.update,
+        linalg.tangent_images,
+        linalg.mixture_moments,
+        linalg.reweigh,
         linalg.split,
         _lorenz96.first_plus_sine,
         _lorenz96.lorenz96_step,
@@ -73,8 +79,7 @@ def values_and_gradients(function, args, dtype=torch.float64):
 
 
 def test_the_kernels_build():
-    assert kalman._KERNELS.kernels is not None
-    assert _lorenz96._KERNELS.kernels is not None
+    assert all(module._KERNELS.kernels for module in (kalman, mixtures, _lorenz96))
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -115,9 +120,9 @@ def test_first_and_second_derivatives_match_finite_differences(name):
     args = leaves(arguments(name, (2,), 3, 2))
 
     def function(*args):
-        if name == "update":  # A root has nothing below its diagonal to perturb.
-            args = *args[:2], args[2].triu(), *args[3:]
-        return OPERATIONS[name](*args)
+        # A root has nothing below its diagonal to perturb.
+        root = {"tangent_images": 0, "update": 2}.get(name)
+        return OPERATIONS[name](*[a.triu() if i == root else a for i, a in enumerate(args)])
 
     assert gradcheck(function, args, check_batched_grad=True, check_forward_ad=True)
     assert gradgradcheck(function, args, fast_mode=True)

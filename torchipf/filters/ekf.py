@@ -25,4 +25,4 @@ class EKFBank(KalmanBank):
         self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
     ) -> linalg.Images:
         value, jacobian = function.linearise(belief.mean, inputs, size)
-        return linalg.tangent(value, belief.root @ jacobian.mT)
+        return linalg.Images(linalg.tangent_images(belief.root, value, jacobian.mT))

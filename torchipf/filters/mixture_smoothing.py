@@ -28,8 +28,8 @@ def smooth_mixture(
     """
     angles, weights = bank.model._x_angles, filtered.log_weights.exp()
     predicted = bank.predict(filtered.members, inputs)
-    _, total, offsets = mixture_moments(weights, predicted.mean, predicted.variance, angles)
-    between = (weights.unsqueeze(-1) * offsets.square()).sum(-2)
+    _, total = mixture_moments(weights, predicted.mean, predicted.variance, angles)
+    _, between = mixture_moments(weights, predicted.mean, torch.zeros_like(predicted.mean), angles)
     apart = (between / torch.where(total > 0, total, 1)).amax(-1)[:, None, None].detach()
     share = apart**2 / (apart**2 + _APART**2)
     xi = antithetic(later.members.mean, generator)

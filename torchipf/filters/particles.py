@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchipf import linalg
 from torchipf.filters.driver import Filter
 from torchipf.filters.resampling import SCHEMES
 from torchipf.filters.results import Evidence, Summary
@@ -51,15 +52,10 @@ def pick(members: Gaussian, ancestors: Tensor) -> Gaussian:
 
 def mixture_moments(
     weights: Tensor, means: Tensor, variances: Tensor, angles: Angles
-) -> tuple[Tensor, Tensor, Tensor]:
-    """A mixture's mean and variance (batch, d), and its members' offsets (batch, N, d) from it."""
-    # A lost member has weight 0, but 0 × NaN is NaN.
-    means = angles.gather(means.nan_to_num(0, 0, 0), weights)
-    weights = weights.unsqueeze(-1)
-    mean = (weights * means).sum(-2)
-    offsets = means - mean.unsqueeze(-2)
-    variance = (weights * variances.nan_to_num(0, 0, 0) + weights * offsets * offsets).sum(-2)
-    return angles.wrap(mean), variance, offsets
+) -> tuple[Tensor, Tensor]:
+    """The mean and variance (batch, d) of members (batch, N, d). Angles get a circular mean."""
+    mean, variance = linalg.mixture_moments(angles.gather(means, weights), variances, weights)
+    return angles.wrap(mean), variance
 
 
 class ParticleFilter(Filter[Particles]):
@@ -140,29 +136,25 @@ class ParticleFilter(Filter[Particles]):
         `predicted` and `predicted_variance` (batch, N, m) are each member's forecast of y.
         """
         angles = self.model._y_angles
-        alive = (log_increments + members.mean.sum(-1)).isfinite()
-        joint = torch.where(alive, log_weights + log_increments, -torch.inf)
-        log_likelihood = joint.logsumexp(-1)
-
-        able = predicted.sum(-1).isfinite()
-        before = torch.where(able, log_weights, -torch.inf).softmax(-1)
-        mean, variance, _ = mixture_moments(before, predicted, predicted_variance, angles)
+        log_weights, log_likelihood, earlier = linalg.reweigh(
+            log_weights, log_increments, members.mean, predicted
+        )
+        mean, variance = mixture_moments(earlier, predicted, predicted_variance, angles)
         innovation = torch.where(y.isnan(), 0, angles.wrap(y - mean))
         nis = (innovation.square() / variance).sum(-1)
-        state = Particles(members, joint - log_likelihood.unsqueeze(-1))
-        return state, Evidence(log_likelihood, mean, variance, nis)
+        return Particles(members, log_weights), Evidence(log_likelihood, mean, variance, nis)
 
     def _summarise(self, state: Particles, covariance: bool) -> Summary:
-        members, weights = state.members, state.log_weights.exp()
-        mean, variance, offsets = mixture_moments(
-            weights, members.mean, members.variance, self.model._x_angles
-        )
+        members, weights, angles = state.members, state.log_weights.exp(), self.model._x_angles
+        mean, variance = mixture_moments(weights, members.mean, members.variance, angles)
         matrix = None
         if covariance:
-            each = (
-                members.covariance.nan_to_num(0, 0, 0) + offsets[..., None] * offsets[..., None, :]
-            )
-            matrix = (weights[..., None, None] * each).sum(1)
+            offsets = angles.gather(members.mean.nan_to_num(0, 0, 0), weights)
+            offsets = offsets - (weights.unsqueeze(-1) * offsets).sum(1, keepdim=True)
+            spread = offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
+            matrix = (
+                weights[..., None, None] * (members.covariance.nan_to_num(0, 0, 0) + spread)
+            ).sum(1)
         return Summary(mean, variance, matrix, _ess(weights))
 
     def _accept(self, state: Any) -> Particles:
@@ -177,4 +169,4 @@ class ParticleFilter(Filter[Particles]):
 
 
 def _ess(weights: Tensor) -> Tensor:
-    return weights.square().sum(-1).reciprocal()
+    return torch.linalg.vecdot(weights, weights).reciprocal()

@@ -21,10 +21,10 @@ from torchipf.linalg.kalman import (
     root_of_sum,
     sigma_points,
     smooth_back,
-    split,
-    tangent,
+    tangent_images,
     update,
 )
+from torchipf.linalg.mixtures import mixture_moments, reweigh, split
 
 __all__ = [
     "Images",
@@ -33,12 +33,14 @@ __all__ = [
     "diagonal",
     "gaussian_log_density",
     "is_semidefinite",
+    "mixture_moments",
     "moments",
     "predict",
+    "reweigh",
     "root_of_sum",
     "sigma_points",
     "smooth_back",
     "split",
-    "tangent",
+    "tangent_images",
     "update",
 ]

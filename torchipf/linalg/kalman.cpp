@@ -11,13 +11,6 @@ namespace {
 
 template <class V> constexpr Number<V> NOT_A_NUMBER = std::numeric_limits<Number<V>>::quiet_NaN();
 
-template <class V> Mask<V> is_finite(Matrix<V> matrix) {
-  V sum{};
-  for (int i = 0; i < matrix.rows; ++i)
-    for (int j = 0; j < matrix.cols; ++j) sum += matrix(i, j);
-  return sum - sum == 0;
-}
-
 // The upper triangle of D'D + noise, where noise of one row is diagonal.
 template <class V> Matrix<V> gram_plus(Block<V>& block, Matrix<V> d, Matrix<V> noise) {
   const Matrix<V> sum = block.multiply(d.t(), d, UPPER);
@@ -80,6 +73,25 @@ template <class V> void sigma_points_backward(Block<V>& block) {
   const Matrix<V> plus = points_.band(1, n), minus = points_.band(n + 1, n);
   plus.fill([=](int i, int j) { return spread * (plus(i, j) - minus(i, j)); });
   block.write(4, plus);
+}
+
+// ---- tangent_images(root, value, transposed) ---------------------------------------------------
+
+template <class V> void tangent_images(Block<V>& block) {
+  const Matrix<V> root = block.view(0), transposed = block.view(2), images = block.output(3);
+  images.band(0, 1).fill(block.view(1));
+  for (int i = 0; i < root.rows; i += 4) {  // Skipping the root's zeros.
+    const int height = std::min(4, root.rows - i), rest = root.rows - i;
+    product(SET, images.band(1 + i, height), root.block(i, i, height, rest), transposed.band(i, rest));
+  }
+  block.write(3, images);
+}
+
+template <class V> void tangent_images_backward(Block<V>& block) {
+  const Matrix<V> images_ = block.read(3), slopes_ = images_.band(1, images_.rows - 1);
+  if (block.wanted(4)) block.write(4, block.multiply(slopes_, block.view(2).t()));
+  block.write(5, images_.band(0, 1));
+  if (block.wanted(6)) block.write(6, block.multiply(block.view(0).t(), slopes_));
 }
 
 // ---- moments(images; spread, lift) -------------------------------------------------------------
@@ -320,28 +332,15 @@ template <class V> void update_backward(Block<V>& block) {
   block.write(16, pulled, valid);
 }
 
-// ---- split(mean, root, white, share) -----------------------------------------------------------
-
-template <class V> void split(Block<V>& block) {
-  const Matrix<V> mean = block.read(0), root = block.view(1), white = block.read(2);
-  const auto square_root = [](Number<V> v) { return std::sqrt(v); };
-  const V share = block.view(3)[0], drawn = each(share, square_root), kept = each(1 - share, square_root);
-  white.fill([=](int, int j) { return drawn * white[j]; });
-  product(ADD, mean, white, root);
-  block.write(4, mean);
-  const Matrix<V> rest = block.output(5);
-  rest.fill([=](int i, int j) { return kept * root(i, j); });
-  block.write(5, rest);
-}
-
 }  // namespace
 
 EXPORT_KERNEL(sigma_points, rows_are_long)
 EXPORT_KERNEL(sigma_points_backward, rows_are_long)
+EXPORT_KERNEL(tangent_images, rows_are_long)
+EXPORT_KERNEL(tangent_images_backward, never)
 EXPORT_KERNEL(moments, rows_are_long)
 EXPORT_KERNEL(moments_backward, never)
 EXPORT_KERNEL(predict, lanes_stay_empty)
 EXPORT_KERNEL(predict_backward, never)
 EXPORT_KERNEL(update, lanes_stay_empty)
 EXPORT_KERNEL(update_backward, never)
-EXPORT_KERNEL(split, rows_are_long)

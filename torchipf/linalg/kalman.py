@@ -41,9 +41,10 @@ class Images(NamedTuple):
     lift: float = 0.0
 
 
-def tangent(value: Tensor, slopes: Tensor) -> Images:
-    """The images of a function with this value (..., m) at the mean, and A = `slopes`."""
-    return Images(torch.cat([value.unsqueeze(-2), slopes], dim=-2))
+@accelerated(_KERNELS, (2, 1, 2), lambda root, m, _: [(root[0] + 1, *m)])
+def tangent_images(root: Tensor, value: Tensor, transposed: Tensor) -> Tensor:
+    """The values of `Images` of spread 0, from g(m) and the transposed Jacobian (..., n, m)."""
+    return torch.cat([value.unsqueeze(-2), root @ transposed], dim=-2)
 
 
 @accelerated(_KERNELS, (1, 2), lambda n, _: [(2 * n[0] + 1, *n)])
@@ -126,13 +127,6 @@ def update(
         torch.where(valid, diagonal(S), torch.nan),
         torch.where(valid.squeeze(-1), distance, torch.nan),
     )
-
-
-@accelerated(_KERNELS, (1, 2, 1, 1), lambda mean, root, *_: [mean, root], backward=False)
-def split(mean: Tensor, root: Tensor, white: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn a share α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
-    shift = (white.unsqueeze(-2) @ root).squeeze(-2)
-    return torch.addcmul(mean, share.sqrt(), shift), root * (1 - share).sqrt().unsqueeze(-1)
 
 
 def smooth_back(

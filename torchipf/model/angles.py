@@ -50,6 +50,7 @@ class Angles:
         """Points (..., N, d) moved next to their circular mean, where ordinary moments hold."""
         if not self.indices:
             return points
+        points = points.nan_to_num(0, 0, 0)  # A lost point has weight 0, but 0 × NaN is NaN.
         sine, cosine = (
             (weights.unsqueeze(-1) * part).sum(-2) for part in (points.sin(), points.cos())
         )

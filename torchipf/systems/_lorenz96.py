@@ -85,8 +85,10 @@ class RingObservation(nn.Module):
         return first_plus_sine(x.reshape(*x.shape[:-1], -1, self.every))
 
     def jacobian(self, x: Tensor) -> Tensor:
-        selection = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:: self.every]
-        return selection * (1 + x.cos()).unsqueeze(-2) if self.sine else selection
+        selection = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, :: self.every]
+        # Built transposed, which is how the filter reads it.
+        selection = selection.contiguous()
+        return (selection * (1 + x.cos()).unsqueeze(-1) if self.sine else selection).mT
 
 
 @accelerated(_KERNELS, (2,), lambda groups: [groups[:1]])

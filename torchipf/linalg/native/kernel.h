@@ -214,6 +214,7 @@ template <class V> int run(const Call& call, void (*kernel)(Block<V>&)) {
 // When a kernel takes its members one by one, and not one to a lane.
 inline bool never(const Plan&) { return false; }
 inline bool rows_are_long(const Plan& plan) { return plan.operands[0].cols >= 16; }
+inline bool rows_are_long_or_few(const Plan& plan) { return rows_are_long(plan) || plan.members < 8; }
 inline bool lanes_stay_empty(const Plan& plan) {
   return rows_are_long(plan) && (plan.members < 8 || plan.operands[0].cols > 64);
 }

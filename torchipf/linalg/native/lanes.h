@@ -78,6 +78,13 @@ template <class V> struct Matrix {
   }
 };
 
+template <class V> Mask<V> is_finite(Matrix<V> matrix) {
+  V sum{};
+  for (int i = 0; i < matrix.rows; ++i)
+    for (int j = 0; j < matrix.cols; ++j) sum += matrix(i, j);
+  return sum - sum == 0;
+}
+
 enum Mode { SET, ADD, SUBTRACT };
 enum Extent { FULL, UPPER };  // UPPER may leave anything below the diagonal.
 

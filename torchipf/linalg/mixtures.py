@@ -1,0 +1,44 @@
+"""The arithmetic of weighted particles. The members are the second-last dimension, or the last."""
+
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from torchipf.linalg.native import Library, accelerated
+
+_KERNELS = Library(Path(__file__).with_suffix(".cpp"))
+
+
+@accelerated(_KERNELS, (1, 2, 1, 1), lambda mean, root, *_: [mean, root], backward=False)
+def split(mean: Tensor, root: Tensor, white: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn a share α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
+    shift = (white.unsqueeze(-2) @ root).squeeze(-2)
+    return torch.addcmul(mean, share.sqrt(), shift), root * (1 - share).sqrt().unsqueeze(-1)
+
+
+@accelerated(_KERNELS, (2, 2, 1), lambda means, *_: [means[1:], means[1:]], backward=False)
+def mixture_moments(means: Tensor, variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance (..., d) of members (..., N, d) with normalised weights (..., N)."""
+    # A lost member has weight 0, but 0 × NaN is NaN.
+    means, variances = means.nan_to_num(0, 0, 0), variances.nan_to_num(0, 0, 0)
+    weights = weights.unsqueeze(-1)
+    mean = (weights * means).sum(-2)
+    offsets = means - mean.unsqueeze(-2)
+    return mean, (weights * variances + weights * offsets * offsets).sum(-2)
+
+
+@accelerated(_KERNELS, (1, 1, 2, 2), lambda count, *_: [count, (), count], backward=False)
+def reweigh(
+    log_weights: Tensor, log_factors: Tensor, means: Tensor, predicted: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Multiply weights (..., N) by factors, and by 0 where a factor or a mean is not finite.
+
+    Returns the normalised log weights, the log of their sum before that, and the earlier weights
+    normalised over the members whose `predicted` observation is finite.
+    """
+    alive = (log_factors + means.sum(-1)).isfinite()
+    joint = torch.where(alive, log_weights + log_factors, -torch.inf)
+    total = joint.logsumexp(-1)
+    earlier = torch.where(predicted.sum(-1).isfinite(), log_weights, -torch.inf).softmax(-1)
+    return joint - total.unsqueeze(-1), total, earlier
