@@ -82,7 +82,7 @@ def test_column_names_need_no_quotes_of_hydras():
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("simulate step=3", "Could not override 'step'"),
+        ("simulate step=3", "'step'.\nThere is no such setting"),
         ("simulate system=lorenz", "lorenz96"),
         ("simulate steps=many", "steps is 'many'"),
         ("simulate steps=1000000000", "too large"),
@@ -104,7 +104,7 @@ def test_column_names_need_no_quotes_of_hydras():
 def test_a_mistake_gets_a_short_message(torchipf, words, message):
     error = torchipf(words, status=1).err
     assert message in error
-    assert "Traceback" not in error and len(error) < 700
+    assert error.startswith("torchipf ") and "Traceback" not in error and len(error) < 700
 
 
 def test_an_unknown_command_lists_the_known_ones(torchipf):

@@ -120,6 +120,11 @@ def test_rounding_is_reported_and_float64_reaches_a_models_constants(torchipf):
     assert estimates()["mean_0"][0] == pytest.approx(5000000.1, abs=1e-6)
 
 
+def test_the_readers_advice_names_the_setting(torchipf):
+    Path("d.csv").write_text("y\n1\n")
+    assert " data.observations=[" in torchipf(f"{WALK} data.path=d.csv", status=1).err
+
+
 def test_no_input_is_overwritten(torchipf):
     Path("d.csv").write_text("y\n1\n")
     words = "filter system=model.py data.path=d.csv data.observations=y"

@@ -2,6 +2,7 @@
 
 import importlib
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -11,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 import hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
@@ -25,6 +28,14 @@ _PACKAGE = Path(torchipf.__file__).parent
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 _FULL_ERROR = "HYDRA_FULL_ERROR"
+_NO_SUCH_KEY = (
+    "There is no such setting: --cfg job lists them. "
+    "A new argument of a system, a filter or the trainer takes a +, as +system.NAME=VALUE"
+)
+# The reader's advice names its arguments, which here are in the group `data`.
+_READER_OPTION = re.compile(
+    r"(?<=\s)(observations|first_dt|time_unit|date_format|encoding|separator|decimal|empty_rows)="
+)
 _MISTAKES = (
     ValueError,
     TypeError,
@@ -55,8 +66,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ[_FULL_ERROR] = "1"
         warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
         sys.argv = [f"torchipf {command}", *for_hydra(rest)]
-        job = partial(_job, command, argv, wants_traceback)
+        failures: list[Exception] = []
+        job = partial(_job, command, argv, wants_traceback, failures)
         hydra.main(str(CONF), command, version_base="1.3")(job)()
+        if failures:
+            raise failures[0]
     except KeyboardInterrupt:
         print(f"torchipf {command}: interrupted", file=sys.stderr)
         return 130
@@ -72,12 +86,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _job(command: str, argv: list[str], wants_traceback: bool, cfg: DictConfig) -> Any:
+def _job(
+    command: str, argv: list[str], wants_traceback: bool, failures: list[Exception], cfg: DictConfig
+) -> Any:
     # Lightning starts its other processes with this one's command line and environment.
     sys.argv = argv
     os.environ[_FULL_ERROR] = str(int(wants_traceback))
     try:
         return importlib.import_module(f"torchipf.commands.{command}").run(cfg)
+    except Exception as error:
+        # Hydra would list the job's settings, which helps only to tell a sweep's jobs apart.
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            raise
+        failures.append(error)
     finally:
         os.environ[_FULL_ERROR] = "1"
 
@@ -85,6 +106,8 @@ def _job(command: str, argv: list[str], wants_traceback: bool, cfg: DictConfig) 
 def _explain(error: Exception) -> str:
     """The message without Hydra's internals, and the line of the user's own code that failed."""
     message = str(error).split("Config search path:")[0].split("\n    full_key:")[0].strip()
+    message = re.sub(r"To append to your config use .*", _NO_SUCH_KEY, message)
+    message = _READER_OPTION.sub(r"data.\g<0>", message)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if _is_users(Path(frame.filename)):
             return f"{frame.filename}, line {frame.lineno}: {type(error).__name__}: {message}"

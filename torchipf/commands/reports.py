@@ -9,13 +9,18 @@ from torchipf.commands.shared import run_folder
 from torchipf.files import atomic_output
 
 
-def write_report(text: str, document: dict[str, Any], plot_name: str, figure: Figure) -> None:
+def write_report(
+    text: str, document: dict[str, Any], plot_name: str, figure: Figure | None
+) -> None:
     folder = run_folder()
     # JSON has no NaN or infinity, so they become null.
     document = json.loads(json.dumps(document), parse_constant=lambda _: None)
     for name, content in (("table.txt", text), ("results.json", json.dumps(document, indent=1))):
         with atomic_output(folder / name) as path:
             path.write_text(content + "\n", encoding="utf-8")
+    if figure is None:
+        print(f"\nWrote table.txt and results.json in {folder}")
+        return
     with atomic_output(folder / plot_name) as path:
         figure.savefig(path, dpi=110)
     print(f"\nWrote table.txt, results.json and {plot_name} in {folder}")

@@ -1,8 +1,6 @@
 """`torchipf train`: learn a model through a filter, and report on held-out data."""
 
-import json
 import logging
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,8 +15,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from omegaconf import DictConfig
 
+from torchipf.commands.reports import write_report
 from torchipf.commands.shared import plain, run_folder, table
-from torchipf.files import FileError, atomic_output
+from torchipf.files import FileError
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
 from torchipf.training import callbacks, checkpoints
@@ -73,7 +72,7 @@ def run(cfg: DictConfig) -> float | None:
 
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
-    _report(folder, results | {"skipped_steps": module.skipped_steps}, figure)
+    _report(results | {"skipped_steps": module.skipped_steps}, figure)
     return best
 
 
@@ -121,6 +120,7 @@ def _trainer(
     config: dict[str, Any], folder: Path, data: SequenceData, own: list[Callback]
 ) -> Trainer:
     options = build(config["trainer"])
+    check_count("trainer.max_epochs", options["max_epochs"], least=-1)
     if options["enable_progress_bar"]:
         own.append(callbacks.Progress())
     if config["patience"] is not None:
@@ -201,30 +201,19 @@ def _leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
             yield f"{prefix}{key}", value
 
 
-def _report(folder: Path, results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None:
+def _report(results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None:
+    paragraphs = []
     for title, columns in (("parameter", results["parameters"]), ("held out", results["test"])):
         names = {name: None for column in columns.values() for name in column if name != "loss"}
         if names:
             rows = [[name, *(column.get(name) for column in columns.values())] for name in names]
-            print(f"\n{table([[title, *columns], *rows])}")
-    if results["skipped_steps"]:
-        print(f"\nSkipped {results['skipped_steps']} steps whose loss or gradient was not finite.")
-    with atomic_output(folder / "results.json") as path:
-        stamped = {"version": _RESULTS_VERSION, **results}
-        path.write_text(json.dumps(_finite(stamped), indent=2) + "\n", encoding="utf-8")
-    print(f"\nCheckpoint  {folder / 'best.ckpt'}")
-    if picture := figure.figure():
-        with atomic_output(folder / "trajectory.png") as path:
-            picture.savefig(path, dpi=130)
-        print(f"Plot        {folder / 'trajectory.png'}")
-    print(f"Curves      tensorboard --logdir {folder}")
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    return value if math.isfinite(value) else None
+            paragraphs.append(table([[title, *columns], *rows]))
+    if skipped := results["skipped_steps"]:
+        paragraphs.append(f"Skipped {skipped} steps whose loss or gradient was not finite.")
+    text = "\n\n".join(paragraphs)
+    print(f"\n{text}")
+    write_report(text, {"version": _RESULTS_VERSION, **results}, "trajectory.png", figure.figure())
+    print(f"Checkpoint: {run_folder() / 'best.ckpt'}\nCurves: tensorboard --logdir {run_folder()}")
 
 
 @contextmanager
