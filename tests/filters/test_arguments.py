@@ -91,3 +91,13 @@ def test_particle_options(option):
 def test_ukf_options(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} is"):
         ipf.UKFBank(scalar(), **option)
+
+
+def test_predict_and_update_check_their_sizes(bank, both_paths):
+    filter = bank(pendulum(observation_noise=[1.0]))
+    with pytest.raises(ValueError, match=r"observation returned shape .*, but expected 3 comp"):
+        filter.update(filter.model.prior, torch.zeros(3))
+    with pytest.raises(ValueError, match="observation_noise has 1 components"):
+        filter.update(filter.model.prior, torch.zeros(2))
+    with pytest.raises(ValueError, match=r"dynamics returned shape .*, but expected 2 components"):
+        bank(pendulum(dynamics=lambda x: x[..., :1])).predict(filter.model.prior)

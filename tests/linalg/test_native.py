@@ -74,7 +74,8 @@ def values_and_gradients(function, args, dtype=torch.float64):
     weights = [torch.arange(r.numel()).reshape(r.shape).cos().to(dtype) for r in results]
     with torch.no_grad():
         unrecorded = function(*args)  # Some kernels serve only where no gradient is wanted.
-    gradients = torch.autograd.grad(results, list(filter(torch.is_tensor, args)), weights)
+    tensors = list(filter(torch.is_tensor, args))
+    gradients = torch.autograd.grad(results, tensors, weights, materialize_grads=True)
     return results, gradients, unrecorded
 
 
@@ -180,3 +181,8 @@ def test_without_a_compiler_the_torch_path_takes_over(monkeypatch, tmp_path, cap
     monkeypatch.delitem(vars(kalman._KERNELS), "kernels")
     assert_close(ipf.UKFBank(model)(y.expand(1231, -1, -1)).mean[:1], expected)  # A new shape.
     assert "could not be compiled" in caplog.text
+
+
+def test_a_kernel_refuses_operands_of_unequal_sizes():
+    with pytest.raises(ValueError, match="predict needs shapes"):
+        linalg.predict(torch.zeros(9, 4), torch.eye(3), 1.0, 0.0)

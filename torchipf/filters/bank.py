@@ -84,10 +84,6 @@ class KalmanBank(Filter[Gaussian]):
             belief, angles = belief._with_root(), model._y_angles
             images = self._linearise(model._h, belief, inputs, size, angles)
             values, spread, lift = images
-            if values.shape[-1] != size:
-                raise ValueError(
-                    f"observation returned {values.shape[-1]} components, but y has {size}"
-                )
             noise = model._R(belief.mean, inputs, size)
             R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
             if angles.indices:

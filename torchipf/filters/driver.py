@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchipf.filters.checkpointing import recomputed
 from torchipf.filters.results import Evidence, FilterResult, LostSequenceWarning, Summary
 from torchipf.filters.rows import Rows, check_y, checked_rows
-from torchipf.linalg.runtime import full_precision, readable
+from torchipf.linalg.runtime import full_precision, keep_freed_memory, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import holding_constant_noise
@@ -44,6 +44,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         if checkpoint_steps is not None:
             check_count("checkpoint_steps", checkpoint_steps)
         self.checkpoint_steps = checkpoint_steps
+        keep_freed_memory()
 
     @abstractmethod
     def _start(self, prior: Gaussian, generator: Generators) -> State:
@@ -125,7 +126,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         y_t = y_t.to(state._tensors()[0].dtype)
         inputs = checked_inputs(self.model, inputs, (y_t.shape[0],), y_t)
         with full_precision(y_t.device):
-            if not torch.compiler.is_compiling() and not self.model._audited:
+            if not (torch.compiler.is_compiling() or self._needs_jacobians in self.model._audited):
                 self._audit(state, y_t, inputs)
             now = Rows(y_t, inputs, None)
             state, fields = self._take(state, now, generator, return_covariance)

@@ -63,14 +63,14 @@ class UKFBank(KalmanBank):
         self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
     ) -> linalg.Images:
         if self._has_state_angles or angles.indices:
-            images = self._images_with_angles(function, belief, inputs, angles)
+            images = self._images_with_angles(function, belief, inputs, size, angles)
         else:
             points = linalg.sigma_points(belief.mean, belief.root, self._spread)
-            images = function(points, inputs, disposable=True)
+            images = function(points, inputs, size, disposable=True)
         return linalg.Images(images, self._spread, self._lift)
 
     def _images_with_angles(
-        self, function: Map, belief: Gaussian, inputs: Inputs, angles: Angles
+        self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
     ) -> Tensor:
         """Images on the centre's side of the cut. Points that turn too far are extrapolated."""
         root, reach = belief.root, belief.mean.new_ones(*belief.mean.shape, 1)
@@ -78,7 +78,7 @@ class UKFBank(KalmanBank):
             turn = (root.abs() * self.model._x_angles.mask(root)).amax(-1, keepdim=True)
             reach = (turn * (self._spread / _LARGEST_TURN)).clamp_min(1)
         points = linalg.sigma_points(belief.mean, root / reach, self._spread)
-        images = function(points, inputs, disposable=True)
+        images = function(points, inputs, size, disposable=True)
         centre, others = images[..., :1, :], images[..., 1:, :]
         offsets = angles.wrap(others - centre) * torch.cat([reach, reach], -2)
         return torch.cat([centre, centre + offsets], -2)

@@ -41,20 +41,20 @@ class Images(NamedTuple):
     lift: float = 0.0
 
 
-@accelerated(_KERNELS, (2, 1, 2), lambda root, m, _: [(root[0] + 1, *m)])
+@accelerated(_KERNELS, "nn m nm", lambda root, m, _: [(root[0] + 1, *m)])
 def tangent_images(root: Tensor, value: Tensor, transposed: Tensor) -> Tensor:
     """The values of `Images` of spread 0, from g(m) and the transposed Jacobian (..., n, m)."""
     return torch.cat([value.unsqueeze(-2), root @ transposed], dim=-2)
 
 
-@accelerated(_KERNELS, (1, 2), lambda n, _: [(2 * n[0] + 1, *n)])
+@accelerated(_KERNELS, "n nn", lambda n, _: [(2 * n[0] + 1, *n)])
 def sigma_points(mean: Tensor, root: Tensor, spread: float) -> Tensor:
     """The 2n + 1 points m, m + γU and m − γU, as (..., 2n + 1, n)."""
     centre, offsets = mean.unsqueeze(-2), spread * root
     return torch.cat([centre, centre + offsets, centre - offsets], dim=-2)
 
 
-@accelerated(_KERNELS, (2,), lambda values: [values[1:], (values[0] - 1, values[1])])
+@accelerated(_KERNELS, "km", lambda values: [values[1:], (values[0] - 1, values[1])])
 def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean (..., m) and the deviations of `Images`.
 
@@ -72,7 +72,7 @@ def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]
     return (centre + total / spread).squeeze(-2), deviations
 
 
-@accelerated(_KERNELS, (2, 2), lambda values, _: [values[1:], 2 * values[1:]])
+@accelerated(_KERNELS, "kn ?n", lambda values, _: [values[1:], 2 * values[1:]])
 def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean of `Images`, and the root of DᵀD + noise."""
     mean, deviations = moments(values, spread, lift)
@@ -88,7 +88,7 @@ def root_of_sum(deviations: Tensor, noise: Tensor) -> Tensor:
     return predict(torch.nn.functional.pad(deviations, (0, 0, 1, 0)), noise, 0.0, 0.0)[1]
 
 
-@accelerated(_KERNELS, (2, 1, 2, 2, 1), lambda _, n, root, noise, m: [n, root, n, (), m, m, ()])
+@accelerated(_KERNELS, "km n nn ?m m", lambda _, n, root, noise, m: [n, root, n, (), m, m, ()])
 def update(
     values: Tensor, mean: Tensor, root: Tensor, noise: Tensor, y: Tensor, spread: float, lift: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:

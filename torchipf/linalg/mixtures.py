@@ -10,14 +10,14 @@ from torchipf.linalg.native import Library, accelerated
 _KERNELS = Library(Path(__file__).with_suffix(".cpp"))
 
 
-@accelerated(_KERNELS, (1, 2, 1, 1), lambda mean, root, *_: [mean, root], backward=False)
+@accelerated(_KERNELS, "n nn n a", lambda mean, root, *_: [mean, root], backward=False)
 def split(mean: Tensor, root: Tensor, white: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     """Turn a share α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
     shift = (white.unsqueeze(-2) @ root).squeeze(-2)
     return torch.addcmul(mean, share.sqrt(), shift), root * (1 - share).sqrt().unsqueeze(-1)
 
 
-@accelerated(_KERNELS, (2, 2, 1), lambda means, *_: [means[1:], means[1:]], backward=False)
+@accelerated(_KERNELS, "Nd Nd N", lambda means, *_: [means[1:], means[1:]], backward=False)
 def mixture_moments(means: Tensor, variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance (..., d) of members (..., N, d) with normalised weights (..., N)."""
     # A lost member has weight 0, but 0 × NaN is NaN.
@@ -28,7 +28,7 @@ def mixture_moments(means: Tensor, variances: Tensor, weights: Tensor) -> tuple[
     return mean, (weights * variances + weights * offsets * offsets).sum(-2)
 
 
-@accelerated(_KERNELS, (1, 1, 2, 2), lambda count, *_: [count, (), count], backward=False)
+@accelerated(_KERNELS, "N N Nn Nm", lambda count, *_: [count, (), count], backward=False)
 def reweigh(
     log_weights: Tensor, log_factors: Tensor, means: Tensor, predicted: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,6 @@
 """What the surrounding PyTorch modes allow, and how to keep them out of the filter's algebra."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
@@ -20,6 +21,16 @@ def readable(tensor: Tensor) -> bool:
         or torch._C._are_functorch_transforms_active()
         or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
     )
+
+
+@functools.cache
+def keep_freed_memory() -> None:
+    """Stop glibc from handing a step's temporaries back to the system after every step.
+
+    It keeps up to twice the largest block that it has seen freed, for blocks of up to 32 MiB. So
+    freeing one such block, which is never touched, saves hundreds of page faults a step.
+    """
+    torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[None]:

@@ -57,23 +57,30 @@ class Map(Part):
         supplied = getattr(function, "jacobian", None)
         self.jacobian = None if supplied is None else Part(f"{name}.jacobian", supplied)
 
-    def __call__(self, x: Tensor, inputs: Inputs, *, disposable: bool = False) -> Tensor:
-        """The function's values. Unless x is `disposable`, the function works on a copy."""
+    def __call__(
+        self, x: Tensor, inputs: Inputs, size: int | None = None, *, disposable: bool = False
+    ) -> Tensor:
+        """The values (..., size). Unless x is `disposable`, the function works on a copy."""
         value = self.call(x if disposable else x.clone(), inputs)
+        if size is not None and value.shape[-1] != size:
+            raise ValueError(
+                f"{self.name} returned shape {tuple(value.shape)}, but expected {size} components"
+            )
         return value.reshape(*x.shape[:-1], -1).type_as(x)
 
     def linearise(self, x: Tensor, inputs: Inputs, size: int) -> tuple[Tensor, Tensor]:
         """The values (..., size) and Jacobians (..., size, n), both in the autograd graph."""
         if self.jacobian is not None:
-            matrix = self.jacobian.call(x.clone(), inputs).to(x.dtype)
+            value = self(x, inputs, size)
+            matrix = self.jacobian.call(x.clone(), inputs).type_as(x)
             shape = (*x.shape[:-1], size, x.shape[-1])
             matrix = matrix.expand(shape) if matrix.ndim == 2 else matrix.reshape(shape)
-            return self(x, inputs), matrix
+            return value, matrix
 
         # Each output gets its own copy of x, so one reverse pass yields every row. Forward mode
         # and vmap would be no faster, and lack rules for layers that people use.
         def own_outputs(copies: Tensor) -> Tensor:
-            return self(copies, inputs).diagonal(dim1=-2, dim2=-1)
+            return self(copies, inputs, size).diagonal(dim1=-2, dim2=-1)
 
         return value_and_gradient(own_outputs, x.unsqueeze(-2).expand(*x.shape[:-1], size, -1))
 
@@ -116,6 +123,7 @@ class NoiseSource(Part):
 
     def _at(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
         value = self.evaluate(x, inputs)
+        self.check_shape(value, x.numel() // x.shape[-1], size, "what it is added to")
         if isinstance(value, Distribution):
             return DistributedDisturbance(value, x[..., :1].expand(*x.shape[:-1], size))
         value = value.to(x)

@@ -48,6 +48,8 @@ class StateSpaceModel(nn.Module):
     _h: Map
     _Q: NoiseSource
     _R: NoiseSource
+    # Whether the parts have passed `_audit` without Jacobians (False), and with them (True).
+    _audited: set[bool]
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class StateSpaceModel(nn.Module):
                 value = DistributionNoise(value)
             elif kind is NoiseSource and not callable(value):
                 value = FixedNoise(name, value)
-            vars(self).update({attribute: kind(name, value), "_audited": False})
+            vars(self).update({attribute: kind(name, value), "_audited": set()})
             self._modules.pop(name, None)
         super().__setattr__(name, value)
 
@@ -156,7 +158,7 @@ class StateSpaceModel(nn.Module):
             audit_noise(self._Q, x, inputs, size, "the state")
             audit_noise(self._R, x, inputs, width, "y")
         self._y_angles.check(width)
-        self._audited = True
+        self._audited.add(jacobians)
         return width
 
     def _check_noise(
@@ -172,5 +174,5 @@ class StateSpaceModel(nn.Module):
                     check_covariance(f"what {part.name} returned{at}", value)
 
     def train(self, mode: bool = True) -> "StateSpaceModel":
-        self._audited = False  # Dropout and BatchNorm may have just come to life.
+        self._audited = set()  # Dropout and BatchNorm may have just come to life.
         return super().train(mode)

@@ -64,10 +64,15 @@ class Lorenz96(nn.Module):
         self.dt = float(dt)
 
     def forward(self, x: Tensor) -> Tensor:
-        return lorenz96_step(x, self.forcing.type_as(x), self.dt)
+        return lorenz96_step(x, self._forcing_for(x), self.dt)
 
     def jacobian(self, x: Tensor) -> Tensor:
-        return lorenz96_tangents(x, self.forcing.type_as(x), self.dt).mT
+        return lorenz96_tangents(x, self._forcing_for(x), self.dt).mT
+
+    def _forcing_for(self, x: Tensor) -> Tensor:
+        if x.shape[-1] < 4:
+            raise ValueError(f"x has {x.shape[-1]} components, but Lorenz'96 needs at least 4")
+        return self.forcing.type_as(x)
 
 
 class RingObservation(nn.Module):
@@ -91,7 +96,7 @@ class RingObservation(nn.Module):
         return (selection * (1 + x.cos()).unsqueeze(-1) if self.sine else selection).mT
 
 
-@accelerated(_KERNELS, (2,), lambda groups: [groups[:1]])
+@accelerated(_KERNELS, "mk", lambda groups: [groups[:1]])
 def first_plus_sine(groups: Tensor) -> Tensor:
     """x + sin x of the first of each group of components (..., m, k)."""
     seen = groups[..., 0].contiguous()  # A strided sine is not vectorised.
@@ -104,7 +109,7 @@ def _stencil(x: Tensor) -> tuple[Tensor, Tensor]:
     return ring[..., 3:] - ring[..., :-3], ring[..., 1:-2]
 
 
-@accelerated(_KERNELS, (1, 0), lambda x, _: [x])
+@accelerated(_KERNELS, "n -", lambda x, _: [x])
 def lorenz96_step(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
     def field(x: Tensor) -> Tensor:
         return torch.addcmul(forcing - x, *_stencil(x))
@@ -112,7 +117,7 @@ def lorenz96_step(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
     return rk4(field, x, dt)
 
 
-@accelerated(_KERNELS, (1, 0), lambda x, _: [2 * x], backward=False)
+@accelerated(_KERNELS, "n -", lambda x, _: [2 * x], backward=False)
 def lorenz96_tangents(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
     """The transposed Jacobian of the step: RK4 of the state together with n unit tangents."""
 

@@ -30,8 +30,10 @@ _signature = operator.attrgetter("shape", "dtype", "is_cpu", "requires_grad", "_
 class Kernel:
     """One kernel of a library, and the launches that have been planned for it."""
 
-    def __init__(self, library: Library, name: str, ranks: Sequence[int], outputs: Outputs) -> None:
-        self.library, self.name, self.ranks, self.outputs = library, name, ranks, outputs
+    def __init__(self, library: Library, name: str, inputs: str, outputs: Outputs) -> None:
+        self.library, self.name, self.outputs = library, name, outputs
+        self._letters = [word.strip("-") for word in inputs.split()]
+        self.ranks = [len(word) for word in self._letters]
         self._launches: dict[Any, Launch | None] = {}
 
     def serves(self, tensors: Sequence[Tensor]) -> bool:
@@ -46,6 +48,13 @@ class Kernel:
         """The leading dimensions, and one member's input and output shapes."""
         pairs = zip(shapes, self.ranks, strict=True)
         cores = [tuple(shape[len(shape) - rank :]) for shape, rank in pairs]
+        # A kernel trusts its sizes, and would read past the end of a tensor that is too small.
+        sizes: dict[str, int] = {}
+        for word, core in zip(self._letters, cores, strict=True):
+            for letter, size in zip(word, core, strict=True):
+                allowed = (1, core[-1]) if letter == "?" else (sizes.setdefault(letter, size),)
+                if size not in allowed:
+                    raise ValueError(f"{self.name} needs shapes {self._letters}, but got {cores}")
         return tuple(shapes[0][: len(shapes[0]) - self.ranks[0]]), cores, self.outputs(*cores)
 
     def launch_for(self, tensors: Sequence[Tensor]) -> "Launch | None":
@@ -57,7 +66,12 @@ class Kernel:
             if len(self._launches) >= _REMEMBERED_LAUNCHES:
                 self._launches.clear()
         plain = all(type(tensor) in (Tensor, torch.nn.Parameter) for tensor in tensors)
-        usable = plain and self.serves(tensors) and self.library.kernels is not None
+        usable = (
+            plain
+            and tensors[0].numel() > 0
+            and self.serves(tensors)
+            and self.library.kernels is not None
+        )
         launch = self._launches[key] = Launch(self, tensors) if usable else None
         return launch
 

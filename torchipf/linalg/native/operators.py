@@ -17,7 +17,7 @@ _NAMESPACE = torch.library.Library("torchipf", "FRAGMENT")
 
 
 def accelerated(
-    library: Library, ranks: Sequence[int], outputs: Outputs, *, backward: bool = True
+    library: Library, inputs: str, outputs: Outputs, *, backward: bool = True
 ) -> Callable[[F], F]:
     """Run the decorated function by the kernel of the same name, wherever that can serve.
 
@@ -26,18 +26,18 @@ def accelerated(
 
     Args:
         library: where the kernel is.
-        ranks: for each tensor argument, how many last dimensions one member has. The first tensor
-            has all the leading dimensions, and the others broadcast to it. Up to two numbers may
-            follow the tensors.
+        inputs: one member's shape in each tensor argument, as "kn ?n -". Equal letters are equal
+            sizes, ? is 1 or the next size, and - is a number. The first tensor has all the leading
+            dimensions, and the others broadcast to it. Up to two floats may follow the tensors.
         outputs: one member's output shapes, from its input shapes.
         backward: whether the library has the kernel `<name>_backward`. If not, the function itself
             runs whenever gradients are wanted.
     """
 
     def decorate(reference: F) -> F:
-        kernel = Kernel(library, reference.__name__, ranks, outputs)
+        kernel = Kernel(library, reference.__name__, inputs, outputs)
         operator = _register(kernel, reference, backward)
-        count = len(ranks)
+        count = len(kernel.ranks)
 
         @torch.compiler.assume_constant_result
         def built() -> bool:
