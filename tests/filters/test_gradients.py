@@ -9,11 +9,11 @@ from torch.testing import assert_close
 import torchipf as ipf
 from tests.textbook import BANKS, pendulum, scalar, seeded, swing, with_gaps
 
-# Resampling's correction is right on average, and no derivative of one run: leave it out here.
+# With resampling or a chosen α, the gradient is right on average, but no derivative of one run.
 SMOOTH = BANKS | {
     "robust": lambda model: ipf.UKFBank(model, huber=0.5),
-    "default": lambda model: ipf.ImplicitParticleFilter(
-        ipf.UKFBank(model), 6, resample_threshold=0
+    "conserving": lambda model: ipf.ImplicitParticleFilter(
+        ipf.UKFBank(model), 6, alpha=0.6, resample_threshold=0
     ),
     "paper": lambda model: ipf.ImplicitParticleFilter(
         ipf.EKFBank(model), 3, variant="paper", resample_threshold=0

@@ -138,7 +138,8 @@ def test_a_particle_that_turns_nan_gets_weight_zero(bank, both_paths, alpha):
     assert torch.stack([total, *torch.autograd.grad(total, (gain, slope))]).isfinite().all()
 
 
-def test_too_many_particles_are_refused_before_allocating():
-    filter = ipf.ImplicitParticleFilter(ipf.UKFBank(ipf.systems.lorenz96()), 10**9)
+@pytest.mark.parametrize(("model", "count"), [(ipf.systems.lorenz96(), 10**6), (scalar(), 10**8)])
+def test_too_many_particles_are_refused_before_allocating(model, count):
+    filter = ipf.ImplicitParticleFilter(ipf.UKFBank(model), count)
     with pytest.raises(ValueError, match=r"num_particles.*limit"):
         filter(torch.zeros(1, 1, 20))

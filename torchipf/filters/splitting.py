@@ -33,10 +33,15 @@ def largest_share(num_particles: int, state_size: int) -> float:
     return (num_particles - 1) / (num_particles - 1 + 5 * state_size**3)
 
 
+@torch.no_grad()
 def bend(
     function: Map, noise: NoiseSource, angles: Angles, members: Gaussian, inputs: Inputs
 ) -> Tensor:
-    """The largest share (..., 1) of any output's variance that is due to curvature."""
+    """The largest share (..., 1) of any output's variance that is due to curvature.
+
+    It takes no gradient. The likelihood hardly depends on α, and the steep rule would multiply
+    the noise of the gradient at every step.
+    """
     points = linalg.sigma_points(members.mean, members.root, _SPREAD)
     images = function(points, inputs, disposable=True)
     if angles:

@@ -14,7 +14,9 @@ from torchipf.linalg.runtime import readable
 Inputs = Mapping[str, Tensor]
 
 # 4 GiB in float32, and a step holds several such arrays at once.
-MAX_ENTRIES = 2**30
+_MAX_ENTRIES = 2**30
+# However small its state, a particle also has weights, indices and draws.
+_LEAST_ENTRIES_EACH = 16
 
 
 class TensorGroup(ABC):
@@ -82,12 +84,12 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def check_size(subject: str, *sizes: int) -> None:
-    """Refuse, before it is allocated, a working array that is past any real use."""
-    if math.prod(sizes) > MAX_ENTRIES:
+    """Refuse, before it is allocated, an array (batch, particles, ...) past any real use."""
+    if max(math.prod(sizes), _LEAST_ENTRIES_EACH * sizes[0] * sizes[1]) > _MAX_ENTRIES:
         raise ValueError(
-            f"{subject} needs arrays of {' × '.join(map(str, sizes))} numbers, past the limit of "
-            f"{MAX_ENTRIES:,}. Use fewer particles, or fewer sequences at a time; for a large "
-            "state, use EnsembleKalmanFilter"
+            f"{subject} needs arrays of {' × '.join(map(str, sizes))} numbers, past the limits of "
+            f"{_MAX_ENTRIES:,} numbers and {_MAX_ENTRIES // _LEAST_ENTRIES_EACH:,} particles. "
+            "Use fewer particles or sequences at a time, or for a large state EnsembleKalmanFilter"
         )
 
 
