@@ -101,3 +101,11 @@ def test_predict_and_update_check_their_sizes(bank, both_paths):
         filter.update(filter.model.prior, torch.zeros(2))
     with pytest.raises(ValueError, match=r"dynamics returned shape .*, but expected 2 components"):
         bank(pendulum(dynamics=lambda x: x[..., :1])).predict(filter.model.prior)
+
+
+def test_predict_checks_its_inputs_and_its_gaussian(bank):
+    filter = bank(pendulum(dynamics=lambda x, dt=1.0: dt * x))
+    with pytest.raises(ValueError, match="inputs has 'dT'"):
+        filter.predict(filter.model.prior, {"dT": torch.ones(1)})
+    with pytest.raises(ValueError, match="covariance of belief is not a covariance"):
+        filter.predict(ipf.Gaussian([0, 0], [-5, 1]))

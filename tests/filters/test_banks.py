@@ -180,3 +180,9 @@ def test_exact_observations_are_allowed(bank, both_paths):
     result = bank(scalar(observation_noise=[0.0]))(column(1.0, NAN, 3.0))
     assert_close(result.mean, column(1, 1, 3))
     assert_close(result.variance, column(0, 1, 0))
+
+
+def test_one_gaussian_meets_many_observations(bank, both_paths):
+    filter = bank(scalar())
+    posterior, _ = filter.update(filter.model.prior, torch.tensor([[2.0], [4.0]]))
+    assert_close(posterior.mean, torch.tensor([[1.0], [2.0]]))

@@ -32,7 +32,7 @@ def demanding():
     return pendulum(
         dynamics=lambda x, dt: swing(x) * dt,
         process_noise=lambda x, dt: torch.diag_embed(dt * (1 + x * x)),
-        observation_noise=torch.distributions.Laplace(0.0, 1.0),
+        observation_noise=torch.distributions.StudentT(4.0),
         state_angles=(0,),
         observation_angles=(1,),
     ).float()
@@ -128,6 +128,18 @@ def test_cuda_equals_the_cpu(make):
         )
 
     assert_close(run("cuda"), run("cpu"), check_device=False)
+
+
+@needs_cuda
+def test_checkpointing_on_cuda_repeats_the_global_draws():
+    def gradients(steps):
+        torch.manual_seed(0)
+        bank = ipf.UKFBank(ipf.systems.lorenz96(4, learnable=True))
+        filter = ipf.ImplicitParticleFilter(bank, 5, 0.5, checkpoint_steps=steps).cuda()
+        total = filter(torch.ones(2, 6, 2, device="cuda")).log_likelihood.sum()
+        return torch.autograd.grad(total, list(filter.parameters()))
+
+    assert_close(gradients(2), gradients(None))
 
 
 @needs_cuda

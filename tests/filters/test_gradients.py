@@ -1,5 +1,6 @@
 """Gradients reach everything, are right, and do not depend on autograd's mode."""
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -7,7 +8,7 @@ from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchipf as ipf
-from tests.textbook import BANKS, pendulum, scalar, seeded, swing, with_gaps
+from tests.textbook import BANKS, Linear, pendulum, scalar, seeded, swing, with_gaps
 
 # With resampling or a chosen α, the gradient is right on average, but no derivative of one run.
 SMOOTH = BANKS | {
@@ -113,3 +114,40 @@ def test_torch_func_transforms_apply(bank):
     filter, y = bank(scalar()), torch.ones(1, 1, 1)
     gradient = torch.func.grad(lambda y: filter(y).log_likelihood.sum())(y)
     assert gradient.item() == pytest.approx(-1 / 3, rel=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "floor"), [(torch.float64, 0.0), (torch.float32, 1e-5)])
+def test_the_gradient_across_a_singular_direction(bank, both_paths, dtype, floor):
+    y, singular = torch.tensor([[[1.0], [0.5], [2.0]]]), np.array([[0.25, 0.5], [0.5, 1]])
+
+    def textbook(extra):
+        linear = Linear.constant_velocity(np.zeros((2, 2)), singular + extra * np.eye(2), 1)
+        return linear.filter(y[0])["log_likelihood"].sum().item()
+
+    extra = torch.tensor(floor, dtype=dtype, requires_grad=True)
+    model = Linear.constant_velocity(np.zeros((2, 2)), singular, 1).model(dtype)
+    model.process_noise = model.process_noise.covariance + extra * torch.eye(2)
+    (gradient,) = torch.autograd.grad(bank(model)(y).log_likelihood.sum(), extra)
+    expected = (textbook(floor + 1e-7) - textbook(floor)) / 1e-7
+    assert gradient.item() == pytest.approx(expected, rel=2e-3)
+
+
+def test_float32_adds_no_noise_to_strongly_correlated_states(both_paths):
+    linear = Linear(np.eye(2), [[1, -1]], 1e-5 * np.eye(2), [[0.01]], [0, 0], np.eye(2))
+    y = torch.zeros(1, 100, 1)
+    result = ipf.EKFBank(linear.model(torch.float32))(y).predicted_observation_variance[0, -1]
+    expected = linear.filter(y[0])["predicted_observation_variance"][-1]
+    assert (result - 0.01).item() == pytest.approx((expected - 0.01).item(), rel=0.01)
+
+
+def test_a_step_that_padding_discards_cannot_spoil_the_gradient(both_paths):
+    gain = leaf(1.0)
+    model = scalar(dynamics=lambda x: gain * x.sqrt(), prior=ipf.Gaussian([4.0], [0.1])).double()
+    y = torch.tensor([[2.0, -9, 0], [2, 2, 2]]).unsqueeze(-1)
+
+    def gradient(y, lengths=None):
+        return torch.autograd.grad(
+            ipf.EKFBank(model)(y, lengths=lengths).log_likelihood.sum(), gain
+        )[0]
+
+    assert_close(gradient(y, [2, 3]), gradient(y[:1, :2]) + gradient(y[1:]))

@@ -69,3 +69,11 @@ def test_smoothing_and_forecasting_are_differentiable(exact):
 
     variances = torch.tensor([0.1, 0.2], dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(run, (y.requires_grad_(), variances), fast_mode=True)
+
+
+def test_the_particle_smoother_converges_under_singular_noise():
+    linear, y = Linear.constant_velocity(np.eye(2), [[0.25, 0.5], [0.5, 1]], 1), with_gaps(1, 5, 1)
+    filter = ipf.ImplicitParticleFilter(ipf.UKFBank(linear.model()), 500, alpha=1)
+    assert_close(
+        filter.smooth(y.expand(16, -1, -1)).mean.mean(0), linear.smooth(y[0])[0], atol=0.1, rtol=0
+    )

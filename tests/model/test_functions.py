@@ -123,3 +123,18 @@ def test_variances_must_not_pass_for_a_matrix():
         ValueError, match=r"process_noise returned shape \(5, 2\).*\(\.\.\., 2, 2\)"
     ):
         filter(Y)
+
+
+@pytest.mark.parametrize("name", BANKS)
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        lambda x: torch.roll(x, 1),
+        lambda x: x / (1 + x.norm()),
+        lambda x: x + 0.3 * torch.randn_like(x),
+        lambda x: x.cumsum(0),
+    ],
+)
+def test_mixing_rows_and_drawing_numbers_are_refused(name, dynamics):
+    with pytest.raises(ValueError, match="dynamics mixes its rows, or draws random numbers"):
+        BANKS[name](pendulum(dynamics=dynamics))(Y)

@@ -116,3 +116,53 @@ def test_importing_the_package_imports_no_training_library():
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     heavy = {"torch", "lightning", "hydra", "pandas", "matplotlib"}
     assert heavy.intersection(modules.split()) == {"torch"}
+
+
+def test_one_tensor_given_thrice_is_three_buffers():
+    one = torch.ones(1)
+    model = scalar(process_noise=one, observation_noise=one, prior=ipf.Gaussian([0.0], one))
+    model.load_state_dict(scalar(process_noise=[2.0], observation_noise=[3.0]).state_dict())
+    assert [one.item(), model.process_noise.variance, model.observation_noise.variance] == [1, 2, 3]
+
+
+def test_a_parameter_that_a_distribution_broadcasts_is_still_learned():
+    scale = torch.nn.Parameter(torch.ones(()))
+    model = pendulum(process_noise=distributions.Normal(torch.zeros(2), scale))
+    assert [parameter is scale for parameter in model.parameters()] == [True]
+    scale.data.fill_(3)
+    assert model.process_noise.variance.tolist() == [9, 9]
+
+
+def test_von_mises_noise_has_the_variance_of_its_draws():
+    law = distributions.VonMises(0.0, 100.0)
+    variance = scalar(observation_noise=law).observation_noise.variance.item()
+    assert variance == pytest.approx(law.sample((50_000,)).var().item(), rel=0.03)
+
+
+def test_a_mixture_serves_as_a_density():
+    parts = distributions.Normal(torch.zeros(2), torch.tensor([1.0, 5.0]))
+    law = distributions.MixtureSameFamily(
+        distributions.Categorical(torch.tensor([0.9, 0.1])), parts
+    )
+    model = scalar(process_noise=[0], observation_noise=law, prior=ipf.Gaussian([0], [0]))
+    result = ipf.BootstrapParticleFilter(model, 3)(column(4.0))
+    assert_close(result.log_likelihood[0, 0], law.log_prob(torch.tensor(4.0)))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        distributions.StudentT(5.0),
+        distributions.LogNormal(0.0, 0.1),
+        distributions.MultivariateNormal(torch.zeros(2), MATRIX),
+    ],
+)
+def test_each_sequence_draws_any_law_from_its_own_generator(law):
+    model = pendulum(process_noise=law)
+    both, solo = (ipf.simulate(model, 3, len(g), generator=g) for g in (seeded(0, 1), seeded(1)))
+    assert_close(both.states[1:], solo.states)
+
+
+def test_a_float64_network_makes_a_float64_run():
+    model = scalar(dynamics=torch.nn.Linear(1, 1).double())
+    assert ipf.UKFBank(model)(column(1.0)).mean.dtype == torch.float64

@@ -66,7 +66,9 @@ class KalmanBank(Filter[Gaussian]):
         The leading dimensions of the inputs (batch, k) are the belief's first.
         """
         model, inputs, size = self.model, inputs or {}, belief.mean.shape[-1]
+        model._refuse_unknown(inputs)
         with full_precision(belief.mean.device):
+            belief = belief._with_root("belief")
             values, spread, lift = self._linearise(model._f, belief, inputs, size, model._x_angles)
             noise = model._Q(belief.mean, inputs, size)
             mean, root = linalg.predict(values, noise.covariance, spread, lift)
@@ -80,8 +82,9 @@ class KalmanBank(Filter[Gaussian]):
         The leading dimensions of y (batch, m) and of the inputs are the belief's first.
         """
         model, inputs, size = self.model, inputs or {}, y.shape[-1]
+        model._refuse_unknown(inputs)
         with full_precision(y.device):
-            belief, angles = belief._with_root(), model._y_angles
+            belief, angles = belief._with_root("belief"), model._y_angles
             images = self._linearise(model._h, belief, inputs, size, angles)
             values, spread, lift = images
             noise = model._R(belief.mean, inputs, size)
@@ -130,7 +133,7 @@ class KalmanBank(Filter[Gaussian]):
                 f"state is a {type(state).__name__}, but a bank goes on from a Gaussian "
                 "of shape (batch, n)"
             )
-        return state._with_root()
+        return state._with_root("state")
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         for source, size in ((self.model._Q, x.shape[-1]), (self.model._R, width)):

@@ -11,11 +11,17 @@ from torchipf.model.randomness import Generators
 T = TypeVar("T")
 
 
-def recomputed(run: Callable[[Generators], T], generator: Generators) -> T:
-    """`run(generator)`, keeping no activations: the backward pass repeats it, draws and all."""
-    start = _copy(generator)
-    unused = [generator]
-    return checkpoint(lambda: run(unused.pop() if unused else _copy(start)), use_reentrant=False)
+def recomputed(run: Callable[[Generators], T], generator: Generators, like: torch.Tensor) -> T:
+    """`run(generator)`, keeping no activations: the backward pass repeats it, draws and all.
+
+    `like` tells torch on which device to save and restore the global generator.
+    """
+    start, unused = _copy(generator), [generator]
+
+    def run_or_repeat(_: torch.Tensor) -> T:
+        return run(unused.pop() if unused else _copy(start))
+
+    return checkpoint(run_or_repeat, like.detach(), use_reentrant=False)
 
 
 def _copy(generator: Generators) -> Generators:

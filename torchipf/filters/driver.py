@@ -1,6 +1,5 @@
 """The one sequence driver. A filter supplies a pure step from one immutable state to the next."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchipf.filters.checkpointing import recomputed
-from torchipf.filters.results import Evidence, FilterResult, LostSequenceWarning, Summary
+from torchipf.filters.lost import report_lost
+from torchipf.filters.results import Evidence, FilterResult, Summary
 from torchipf.filters.rows import Rows, check_y, checked_rows
 from torchipf.linalg.runtime import full_precision, keep_freed_memory, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
@@ -127,7 +127,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         inputs = checked_inputs(self.model, inputs, (y_t.shape[0],), y_t)
         with full_precision(y_t.device):
             if not (torch.compiler.is_compiling() or self._needs_jacobians in self.model._audited):
-                self._audit(state, y_t, inputs)
+                self._audit(state, y_t, inputs, values=False)
             now = Rows(y_t, inputs, None)
             state, fields = self._take(state, now, generator, return_covariance)
         return state, now.result(fields, state)
@@ -195,7 +195,7 @@ class Filter(nn.Module, ABC, Generic[State]):
             x = state._tensors()[0]
             rows = checked_rows(self.model, y.to(x.dtype), inputs, lengths)
             if not torch.compiler.is_compiling():
-                self._audit(state, rows.y[:, 0], rows[0].inputs)
+                self._audit(state, rows.y[:, 0], rows[0].inputs, values=readable(y))
             if readable(y):
                 self.model._check_noise()
                 self._check_model(x.detach(), rows[0].inputs, y.shape[-1])
@@ -211,20 +211,34 @@ class Filter(nn.Module, ABC, Generic[State]):
             )
         return state.to(y.device, working_dtype(x, y, self.model.prior_mean))
 
-    def _audit(self, state: State, y: Tensor, inputs: Inputs) -> None:
+    def _audit(self, state: State, y: Tensor, inputs: Inputs, *, values: bool) -> None:
         if torch._C._are_functorch_transforms_active():
             return
         held = [*state._tensors(), y, *inputs.values(), *self.parameters(), *self.buffers()]
         gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
         self.model._audit(
-            held[0], inputs, y.shape[-1], jacobians=self._needs_jacobians, gradients=gradients
+            held[0],
+            inputs,
+            y.shape[-1],
+            jacobians=self._needs_jacobians,
+            gradients=gradients,
+            values=values,
         )
 
     def _take(
-        self, state: State, now: Rows, generator: Generators, covariance: bool
+        self,
+        state: State,
+        now: Rows,
+        generator: Generators,
+        covariance: bool,
+        spare: State | None = None,
     ) -> tuple[State, Fields]:
         """One row: the next state, and the row's share of the result."""
-        following, evidence = self._advance(state, now.y, now.inputs, generator)
+        moving = state
+        if now.active is not None and spare is not None:
+            # The step that padding throws away could make NaN, which would reach the gradient.
+            moving = state._map(partial(select, now.active), spare)
+        following, evidence = self._advance(moving, now.y, now.inputs, generator)
         if now.active is not None:
             following = following._map(partial(select, now.active), state)
         return following, (*self._summarise(following, covariance), *evidence)
@@ -241,20 +255,20 @@ class Filter(nn.Module, ABC, Generic[State]):
             states, outputs = [], []
             with full_precision(rows.y.device), holding_constant_noise():
                 for now in rows.one_by_one():
-                    state, fields = self._take(state, now, generator, covariance)
+                    state, fields = self._take(state, now, generator, covariance, spare)
                     outputs.append(fields)
                     if history is not None:
                         states.append(state)
             return states or [state], _stack(outputs)
 
-        start = state._tensors()[0]
+        start, spare = state._tensors()[0], state.detach() if torch.is_grad_enabled() else None
         length = self.checkpoint_steps or _SEGMENT
         checkpointed = self.checkpoint_steps is not None and torch.is_grad_enabled()
         fields: Fields = []
         for first in range(0, len(rows), length):
             span = slice(first, first + length)
             run = partial(segment, state, rows[span])
-            states, pieces = recomputed(run, generator) if checkpointed else run(generator)
+            states, pieces = recomputed(run, generator, rows.y) if checkpointed else run(generator)
             fields = fields or [_room_for(piece, len(rows)) for piece in pieces]
             for field, piece in zip(fields, pieces, strict=True):
                 if piece is not None:
@@ -264,29 +278,8 @@ class Filter(nn.Module, ABC, Generic[State]):
             state = states[-1]
         result = rows.result(fields, state)
         if readable(rows.y):
-            self._report_lost(result, rows, start)
+            report_lost(type(self).__name__, self.model, result, rows, start)
         return result
-
-    def _report_lost(self, result: FilterResult, rows: Rows, start: Tensor) -> None:
-        lost = ~(result.mean.sum(-1) + result.variance.sum(-1) + result.log_likelihood).isfinite()
-        if not lost.any():
-            return
-        sequences = lost.any(1).nonzero().flatten().tolist()
-        places = []
-        for sequence in sequences[:10]:
-            step = int(lost[sequence].nonzero()[0])
-            places.append(f"sequence {sequence} at step {step}")
-            before = result.mean[sequence, step - 1] if step else start[sequence]
-            inputs = {key: value[sequence] for key, value in rows[step].inputs.items()}
-            self.model._check_noise(before.detach(), inputs, f" for {places[-1]}")
-        warnings.warn(
-            f"{type(self).__name__} lost {', '.join(places)}"
-            + (f" and {len(sequences) - 10} more" if len(sequences) > 10 else "")
-            + ": the model returned NaN, the estimate diverged, or the observation is impossible "
-            "under the model. The other sequences are unaffected",
-            LostSequenceWarning,
-            stacklevel=2,
-        )
 
 
 def _stack(rows: Iterable[Fields]) -> Fields:

@@ -51,6 +51,7 @@ class ImplicitParticleFilter(ParticleFilter):
             raise ValueError(f"alpha is {alpha}, but must be in [0, 1]")
         self.bank, self.variant = bank, variant
         self.alpha = 0.05 if alpha is None and variant == "paper" else alpha
+        self.checkpoint_steps = self.checkpoint_steps or bank.checkpoint_steps
         self._needs_jacobians = bank._needs_jacobians
         self._largest_share = splitting.largest_share(num_particles, bank.model.state_size)
 
@@ -59,7 +60,7 @@ class ImplicitParticleFilter(ParticleFilter):
         return self.bank.model
 
     def _start(self, prior: Gaussian, generator: Generators) -> Particles:
-        members = prior._with_root()._repeat(self.num_particles)
+        members = Gaussian._of(prior.mean, prior.root)._repeat(self.num_particles)
         return Particles._equal(self._draw_as_published(members, generator))
 
     def _advance(
@@ -124,8 +125,12 @@ class ImplicitParticleFilter(ParticleFilter):
     def _smooth_back(
         self, filtered: Particles, later: Particles, inputs: Inputs, generator: Generators
     ) -> Particles:
-        members = self._draw_for_dynamics(filtered.members, inputs, generator)
-        filtered = Particles(members, filtered.log_weights)
+        if self.variant != "paper" and self.alpha != 0:
+            # Under singular noise, a member that had shrunk to a point could reach no later one.
+            share = self._share(filtered.members, inputs).clamp_max(0.9)
+            filtered = Particles(
+                self._split(filtered.members, share, generator), filtered.log_weights
+            )
         return smooth_mixture(self.bank, filtered, later, inputs, generator)
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:

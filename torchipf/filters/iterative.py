@@ -87,11 +87,11 @@ class IterativeImplicitFilter(GuidedFilter):
         log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
         return as_points(mode + radius * direction), log_reference(xi, root) - log_stretch
 
-    def _audit(self, state: Particles, y: Tensor, inputs: Inputs) -> None:
+    def _audit(self, state: Particles, y: Tensor, inputs: Inputs, *, values: bool) -> None:
         # The slope of F comes from autograd, even where h brings its own Jacobian.
         if not torch._C._are_functorch_transforms_active():
             self.model._audit(state.members.mean, inputs, y.shape[-1], gradients=True)
-        super()._audit(state, y, inputs)
+        super()._audit(state, y, inputs, values=values)
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super()._check_model(x, inputs, width)

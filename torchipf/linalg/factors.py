@@ -28,22 +28,25 @@ def is_finite(matrix: Tensor) -> Tensor:
 
 
 def _jitter(size: int, dtype: torch.dtype) -> tuple[float, float]:
-    """The share of each variance added before factoring: as a rule, and after a failure.
+    """The shares of each variance to add, in turn, to a matrix that does not factor as it is.
 
-    The first covers the rounding of a sum of squares. The second also covers a singular matrix
-    that was once rounded to float32. `lanes.h` repeats both.
+    The first covers the rounding of a singular sum of squares. The second also covers a singular
+    matrix that was once rounded to float32. `lanes.h` repeats both.
     """
     return (size + 4) * torch.finfo(dtype).eps, 16 * (size + 4) * torch.finfo(torch.float32).eps
 
 
 def _factors(matrix: Tensor) -> Tensor:
-    return torch.linalg.cholesky_ex(matrix.detach(), upper=True).info == 0
+    """Whether Cholesky's algorithm succeeds, with no pivot that is lost in rounding."""
+    root, info = torch.linalg.cholesky_ex(matrix.detach(), upper=True)
+    least = torch.finfo(matrix.dtype).eps * diagonal(matrix.detach())
+    return (info == 0) & (diagonal(root).square() > least).all(-1)
 
 
 def cholesky_root(covariance: Tensor) -> Tensor:
     """The root (..., d, d) of a covariance that may be singular; NaN where it has none.
 
-    Jitter is relative to each variance, so a change of units changes nothing. A component
+    Any jitter is relative to each variance, so a change of units changes nothing. A component
     without variance gets a row and a column of exact zeros.
     """
     matrix = dense(covariance)
@@ -54,9 +57,11 @@ def cholesky_root(covariance: Tensor) -> Tensor:
     kept = varies.unsqueeze(-1) & varies.unsqueeze(-2) & finite
     matrix = torch.where(kept, matrix, identity)
 
-    usual, repair = _jitter(size, matrix.dtype)
-    first = matrix * (1 + usual * identity)
-    matrix = torch.where(_factors(first)[..., None, None], first, matrix * (1 + repair * identity))
+    small, large = _jitter(size, matrix.dtype)
+    trials = torch.stack([matrix, matrix * (1 + small * identity)])
+    plain, nudged = _factors(trials)[..., None, None]
+    inflation = torch.where(nudged, 1 + small * identity, 1 + large * identity)
+    matrix = torch.where(plain, matrix, matrix * inflation)
     root, info = torch.linalg.cholesky_ex(matrix, upper=True)
     return torch.where(finite & (info == 0)[..., None, None], root * kept, torch.nan)
 

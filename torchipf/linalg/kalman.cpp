@@ -1,8 +1,9 @@
 // The operations of kalman.py for the CPU, with their analytic gradients.
 //
 // Operands are numbered as in Python: the inputs, then the outputs. A backward kernel gets the
-// inputs, the outputs' gradients, then room for the inputs' gradients. It computes the forward
-// pass again, which costs less than storing and loading it. A name that ends in _ is a gradient.
+// inputs, the outputs' gradients, room for the inputs' gradients, and last any root that the
+// forward pass returned: a singular one would not come out the same twice. It computes all else
+// again, which costs less than storing and loading it. A name that ends in _ is a gradient.
 #include "kernel.h"
 
 using namespace lanes;
@@ -27,8 +28,8 @@ template <class V> Matrix<V> noise_gradient(Block<V>& block, Matrix<V> noise, Ma
 }
 
 // The symmetric gradient of C from that of its root U, in place of U_.
-template <class V> Matrix<V> cholesky_backward(Block<V>& block, Root<V> root, Matrix<V> u_) {
-  const Matrix<V> u = root.u, c_ = block.scratch(u.rows, u.rows);
+template <class V> Matrix<V> cholesky_backward(Block<V>& block, Matrix<V> u, Matrix<V> u_) {
+  const Matrix<V> c_ = block.scratch(u.rows, u.rows);
   for (int i = 0; i < u.rows; i += 4) {  // The upper triangle of U_ U', skipping U's zeros.
     const int height = std::min(4, u.rows - i), rest = u.rows - i;
     product(SET, c_.block(0, i, i + height, height), u_.block(0, i, i + height, rest),
@@ -38,8 +39,14 @@ template <class V> Matrix<V> cholesky_backward(Block<V>& block, Root<V> root, Ma
   solve(u, c_);
   solve(u, c_.t());
   u_.fill([=](int i, int j) { return (c_(i, j) + c_(j, i)) / 4; });
-  for (int i = 0; i < u.rows; ++i) u_(i, i) *= root.inflation;
   return u_;
+}
+
+// The diagonal of D'D.
+template <class V> Matrix<V> variances(Block<V>& block, Matrix<V> d) {
+  const Matrix<V> sums = block.zeros(1, d.cols);
+  for (int i = 0; i < d.rows; ++i) sums.fill([=](int, int j) { return sums[j] + d(i, j) * d(i, j); });
+  return sums;
 }
 
 template <class V> Matrix<V> doubled(Matrix<V> matrix) {
@@ -164,15 +171,21 @@ template <class V> void predict(Block<V>& block) {
 }
 
 template <class V> void predict_backward(Block<V>& block) {
-  const Matrix<V> d = moments_of(block).d, noise = block.view(1);
-  const Root<V> root = cholesky(gram_plus(block, d, noise), block.scratch(d.cols, d.cols));
+  const Matrix<V> d = moments_of(block).d, noise = block.view(1), root = block.view(6);
+  const Mask<V> valid = is_finite(root.diagonal());
   const Matrix<V> sum_ = cholesky_backward(block, root, block.read(3));
-  block.write(5, noise_gradient(block, noise, sum_), root.valid);
+  // Any jitter shows in the root's variances.
+  const Matrix<V> inflated = variances(block, root), plain = variances(block, d);
+  for (int j = 0; j < d.cols; ++j) {
+    const V variance = plain[j] + noise(noise.rows == 1 ? 0 : j, j);
+    sum_(j, j) *= variance > 0 ? inflated[j] / variance : V{};
+  }
+  block.write(5, noise_gradient(block, noise, sum_), valid);
   if (!block.wanted(4)) return;
   const Matrix<V> images_ = block.scratch(d.rows + 1, d.cols);
   images_.band(0, 1).fill(block.read(2));
   product(SET, images_.band(1, d.rows), d, doubled(sum_));
-  block.write(4, images_gradient(block, images_), root.valid);
+  block.write(4, images_gradient(block, images_), valid);
 }
 
 // ---- update(images, mean, root, noise, y; spread, lift) ----------------------------------------
@@ -226,19 +239,21 @@ template <class V> struct Update {
   }
 };
 
-// The posterior's root by Joseph's form, as in kalman.py.
+// The gain G and U - AG, of which Joseph's form is made: see kalman.py.
 template <class V> struct Joseph {
   Matrix<V> gain, rest;
-  Root<V> root;
 
   Joseph(Block<V>& block, const Update<V>& f)
       : gain(f.without_missing(block.multiply(f.a.t(), f.u))), rest(block.copy(f.u)) {
     solve_transposed(f.s.u, gain);
     solve(f.s.u, gain);
     product(SUBTRACT, rest, f.a, gain);
+  }
+
+  Root<V> root(Block<V>& block, const Update<V>& f) const {
     const Matrix<V> covariance = block.multiply(rest.t(), rest, UPPER);
     product(ADD, covariance, gain.t(), block.multiply(f.unexplained, gain), UPPER);
-    root = cholesky(covariance, block.scratch(f.n, f.n));
+    return cholesky(covariance, block.scratch(f.n, f.n));
   }
 };
 
@@ -256,7 +271,7 @@ template <class V> Root<V> posterior_root(Block<V>& block, const Update<V>& f) {
     total += information(i, i);
     information(i, i) += 1;
   }
-  if (!all<V>((noise.valid & (total < 500)) | (f.valid == 0))) return Joseph<V>(block, f).root;
+  if (!all<V>((noise.valid & (total < 500)) | (f.valid == 0))) return Joseph<V>(block, f).root(block, f);
 
   const Root<V> reversed = cholesky(information, block.scratch(f.n, f.n));
   const Matrix<V> root = block.copy(f.u);
@@ -270,12 +285,7 @@ template <class V> Root<V> posterior_root(Block<V>& block, const Update<V>& f) {
 template <class V> void update(Block<V>& block) {
   const Update<V> f(block, moments_of(block));
   const Root<V> posterior = posterior_root(block, f);
-  const Matrix<V> root = posterior.u, variance = block.zeros(1, f.n);
-  for (int i = 0; i < f.n; ++i) {
-    const Matrix<V> row = root.block(i, i, 1, f.n - i), sums = variance.block(0, i, 1, f.n - i);
-    sums.fill([=](int, int j) { return sums[j] + row[j] * row[j]; });
-  }
-
+  const Matrix<V> root = posterior.u, variance = variances(block, root);
   const Matrix<V> distance = block.multiply(f.innovation, f.w.t()), log_evidence = block.scratch(1, 1);
   log_evidence[0] = -distance[0] / 2;
   for (int j = 0; j < f.m; ++j) {
@@ -290,15 +300,17 @@ template <class V> void update(Block<V>& block) {
 template <class V> void update_backward(Block<V>& block) {
   const Update<V> f(block, moments_of(block));
   const Joseph<V> joseph(block, f);
-  const Mask<V> valid = f.valid & joseph.root.valid;
+  const Matrix<V> root = block.view(17);
+  const Mask<V> valid = is_finite(root.diagonal());
   const int n = f.n, m = f.m;
   const Matrix<V> mean_ = block.read(5), predicted_ = block.read(9), variance_ = block.read(10);
   const V log_evidence_ = block.read(8)[0], distance_ = block.read(11)[0] - log_evidence_ / 2;
 
   // The covariance. Joseph's form is stationary in the gain, so nothing flows through that.
-  const Matrix<V> covariance_ = cholesky_backward(block, joseph.root, block.read(6));
+  // The slope of any jitter on the posterior, at most 1e-4 of the whole, is left out.
+  const Matrix<V> covariance_ = cholesky_backward(block, root, block.read(6));
   const Matrix<V> diagonal_ = block.read(7);
-  for (int j = 0; j < n; ++j) covariance_(j, j) += diagonal_[j] * joseph.root.inflation;
+  for (int j = 0; j < n; ++j) covariance_(j, j) += diagonal_[j];
   const Matrix<V> unexplained_ = block.multiply(block.multiply(joseph.gain, covariance_), joseph.gain.t());
   const Matrix<V> u_ = block.multiply(joseph.rest, doubled(covariance_));
   const Matrix<V> images_ = block.scratch(1 + n + f.b.rows, m), a_ = images_.band(1, n);

@@ -72,7 +72,7 @@ def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]
     return (centre + total / spread).squeeze(-2), deviations
 
 
-@accelerated(_KERNELS, "kn ?n", lambda values, _: [values[1:], 2 * values[1:]])
+@accelerated(_KERNELS, "kn ?n", lambda values, _: [values[1:], 2 * values[1:]], keep=1)
 def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean of `Images`, and the root of DᵀD + noise."""
     mean, deviations = moments(values, spread, lift)
@@ -88,7 +88,9 @@ def root_of_sum(deviations: Tensor, noise: Tensor) -> Tensor:
     return predict(torch.nn.functional.pad(deviations, (0, 0, 1, 0)), noise, 0.0, 0.0)[1]
 
 
-@accelerated(_KERNELS, "km n nn ?m m", lambda _, n, root, noise, m: [n, root, n, (), m, m, ()])
+@accelerated(
+    _KERNELS, "km n nn ?m m", lambda _, n, root, noise, m: [n, root, n, (), m, m, ()], keep=1
+)
 def update(
     values: Tensor, mean: Tensor, root: Tensor, noise: Tensor, y: Tensor, spread: float, lift: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:

@@ -48,8 +48,19 @@ def _switched_off(kind: str, autocast: bool, reduced: bool) -> Iterator[None]:
     with ExitStack() as restore:
         if autocast:
             restore.enter_context(torch.autocast(kind, enabled=False))
-        if reduced:
+        if reduced and (level := _level_of_all_devices()) != "highest":
+            restore.callback(torch.set_float32_matmul_precision, level)
+            torch.set_float32_matmul_precision("highest")
+        elif reduced:
             backend = _BACKENDS[kind]
             restore.callback(_set_precision, backend, "matmul", _get_precision(backend, "matmul"))
             _set_precision(backend, "matmul", "ieee")
         yield
+
+
+def _level_of_all_devices() -> str:
+    """torch has two switches for TF32, and raises if they are mixed. Answer in the caller's."""
+    try:
+        return torch.get_float32_matmul_precision()
+    except RuntimeError:
+        return "highest"

@@ -28,7 +28,8 @@ def batched_prior(model: StateSpaceModel, prior: Gaussian | None, batch_size: in
         )
     prior._check("prior")
     leading = prior.mean.ndim - 1
-    prior = prior.to(model.prior_mean.device, working_dtype(prior.mean, model.prior_mean))
+    dtype = working_dtype(prior.mean, model.prior_mean, *model.parameters())
+    prior = prior.to(model.prior_mean.device, dtype)
     return prior._map(lambda part: part.expand(batch_size, *part.shape[leading:]))
 
 

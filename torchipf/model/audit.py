@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
@@ -102,6 +103,21 @@ def audit_map(
                 f"{part.jacobian.name} returned shape {shape}, but expected {expected_shape}"
             )
     return value.shape[1]
+
+
+def audit_rows(part: Map, x: Tensor, inputs: Inputs) -> None:
+    """Refuse a function whose middle row of x (1, rows, n) changes when only the others do."""
+    position = torch.arange(x.shape[1], dtype=x.dtype, device=x.device).unsqueeze(-1)
+    middle = x.shape[1] // 2
+    before = x + (position + 1) / 20
+    with torch.no_grad():
+        change = (part(before + (position != middle) / 4, inputs) - part(before, inputs)).abs()[0]
+    if (change[middle] > change.amax(0) / 100).any():
+        raise ValueError(
+            f"{part.name} mixes its rows, or draws random numbers. Each row of x is another state: "
+            "give dim=-1 to operations such as roll and norm, use a cell in place of a recurrent "
+            "layer, and leave randomness to the noise"
+        )
 
 
 def audit_noise(part: NoiseSource, x: Tensor, inputs: Inputs, size: int, owner: str) -> None:

@@ -1,8 +1,10 @@
 """The noise of one step, at given states: its moments, its draws and its density."""
 
+import contextlib
+
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import Distribution, Independent, MultivariateNormal, StudentT, VonMises
 
 from torchipf.linalg import gaussian_log_density
 from torchipf.model.gaussian import colour
@@ -61,11 +63,12 @@ class DistributedDisturbance(Disturbance):
         """Worked out on first use, since a filter that needs only the density needs no moments."""
         if self._moments is None:
             law = self.distribution
+            mean, variance = moments(law)
             if isinstance(law, MultivariateNormal):
                 covariance = self._per_vector(law.covariance_matrix, 2)
             else:
-                covariance = self._per_vector(law.variance, 1).unsqueeze(-2)
-            self._moments = self._per_vector(law.mean, 1), covariance
+                covariance = self._per_vector(variance, 1).unsqueeze(-2)
+            self._moments = self._per_vector(mean, 1), covariance
         return self._moments
 
     @property
@@ -79,6 +82,8 @@ class DistributedDisturbance(Disturbance):
         return value - self._mean_and_covariance()[0]
 
     def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
+        if isinstance(self.distribution, MultivariateNormal):
+            return super().add_draw(self.add_mean(value), generator)
         return value + sample(self.distribution, value, generator)
 
     def log_density(self, residual: Tensor, observed: Tensor | None = None) -> Tensor:
@@ -92,7 +97,18 @@ class DistributedDisturbance(Disturbance):
         # Evaluate only where the density is positive: elsewhere its gradient would be NaN.
         support = self.distribution.support
         inside = support.check(flat) & ~flat.isnan() if support else ~flat.isnan()
-        harmless = torch.distributions.transform_to(support)(torch.zeros_like(flat))
+        harmless = torch.zeros_like(flat)
+        with contextlib.suppress(NotImplementedError):  # As for counts and mixtures.
+            harmless = torch.distributions.transform_to(support)(harmless)
         values = self.distribution.log_prob(torch.where(used & inside, flat, harmless))
         terms = torch.where(used, torch.where(inside, values, -torch.inf), 0)
         return terms.sum(-1).reshape(residual.shape[:-1]).to(residual.dtype)
+
+
+def moments(law: Distribution) -> tuple[Tensor, Tensor]:
+    """The mean and variance of the Gaussian that stands in for a distribution."""
+    if isinstance(law, StudentT):  # Its own properties read from the device.
+        return law.loc, torch.where(law.df > 2, law.scale**2 * law.df / (law.df - 2), torch.inf)
+    if isinstance(law, VonMises):  # Its variance is the circular one: take the wrapped normal's.
+        return law.mean, -2 * torch.log1p(-law.variance)
+    return law.mean, law.variance

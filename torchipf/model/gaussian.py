@@ -81,8 +81,12 @@ class Gaussian(TensorGroup):
             factored=self._factored,
         )
 
-    def _with_root(self) -> "Gaussian":
-        return self if self._factored else Gaussian._of(self.mean, self.root)
+    def _with_root(self, name: str = "the Gaussian") -> "Gaussian":
+        """The same Gaussian with its root worked out. A caller's own covariance is checked."""
+        if self._factored:
+            return self
+        check_covariance(f"the covariance of {name}", self._matrix)
+        return Gaussian._of(self.mean, self.root)
 
     def _repeat(self, count: int) -> "Gaussian":
         """`count` copies of each of (batch, n), as (batch, count, n)."""

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch.distributions import Distribution, Transform
 
 from torchipf.linalg import dense, diagonal
 from torchipf.linalg.runtime import readable
+from torchipf.model.disturbance import moments
 from torchipf.model.tensors import as_float, check_covariance, register
 
 
@@ -111,13 +112,16 @@ class DistributionNoise(ConstantNoise):
 
         def hold(tensor: Tensor) -> _Slot:
             names.append(f"tensor_{len(names)}")
-            register(self, names[-1], tensor if tensor.requires_grad else tensor.contiguous())
-            return _Slot(names[-1])
+            register(self, names[-1], _unbroadcast(tensor))
+            return _Slot(names[-1], tensor.shape)
 
         self._template = _substitute(distribution, Tensor, hold)
 
     def forward(self) -> Distribution:
-        return _substitute(self._template, _Slot, lambda slot: getattr(self, slot))
+        return _substitute(self._template, _Slot, self._held)
+
+    def _held(self, slot: "_Slot") -> Tensor:
+        return getattr(self, slot.name).expand(slot.shape)
 
     @property
     def covariance(self) -> Tensor:
@@ -125,11 +129,22 @@ class DistributionNoise(ConstantNoise):
 
     @property
     def variance(self) -> Tensor:
-        return torch.atleast_1d(self().variance)
+        return torch.atleast_1d(moments(self())[1])
 
 
-class _Slot(str):
-    """The name under which the module holds one of a distribution's tensors."""
+class _Slot(NamedTuple):
+    """Where the module holds one of a distribution's tensors, and what it is broadcast to."""
+
+    name: str
+    shape: torch.Size
+
+
+def _unbroadcast(tensor: Tensor) -> Tensor:
+    """The parameter that a distribution has broadcast to this tensor, if it has."""
+    base = tensor._base
+    if isinstance(base, nn.Parameter) and tensor.grad_fn and "Expand" in tensor.grad_fn.name():
+        return base if hasattr(tensor.grad_fn.next_functions[0][0], "variable") else tensor
+    return tensor
 
 
 def _substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, TransformedDistribution
 
 Generators = torch.Generator | Sequence[torch.Generator] | None
 
@@ -40,22 +40,26 @@ def _draw(
 
 
 def sample(distribution: Distribution, like: Tensor, generator: Generators) -> Tensor:
-    """One draw for each vector in `like` (batch, ..., d), reparameterised where that is possible.
+    """One draw for each entry of `like` (batch, ..., d), reparameterised where that is possible.
 
-    The distribution describes one vector, or as many as `like` holds.
+    The distribution is of scalars. It describes one vector, or as many as `like` holds.
     """
-    flat = like.flatten(0, -2)
-    distribution = distribution.expand(flat.shape[: 2 - len(distribution.event_shape)])
-    draw = distribution.rsample if distribution.has_rsample else distribution.sample
+    flat = like.flatten(0, -2) if like.ndim > 1 else like
+    law = distribution.expand(flat.shape)
+    draw = law.rsample if law.has_rsample else law.sample
     if generator is None or like.is_meta:
         return draw().reshape(like.shape).to(like.dtype)
-    if not distribution.event_shape and type(distribution).icdf is not Distribution.icdf:
+    if type(law).icdf not in (Distribution.icdf, TransformedDistribution.icdf):
         levels = uniform(like.shape, like, generator).clamp_min(torch.finfo(like.dtype).eps)
-        return distribution.icdf(levels.reshape(flat.shape)).reshape(like.shape).to(like.dtype)
+        return law.icdf(levels.reshape(flat.shape)).reshape(like.shape).to(like.dtype)
+    if not isinstance(generator, torch.Generator):
+        if len(distribution.batch_shape) < 2:
+            pairs = zip(like, generator, strict=True)
+            return torch.stack([sample(distribution, *pair) for pair in pairs])
+        generator = generator[0]  # A law for each vector cannot be taken apart by sequence.
 
     # torch.distributions takes no generator, so lend it a global one that is seeded from ours.
-    first = generator if isinstance(generator, torch.Generator) else generator[0]
-    seed = int(torch.randint(2**62, (), generator=first, device=first.device))
+    seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
     with torch.random.fork_rng(devices=[like.device] if like.is_cuda else []):
         cuda = torch.cuda.default_generators
         (cuda[like.device.index] if like.is_cuda else torch.default_generator).manual_seed(seed)

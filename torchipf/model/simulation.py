@@ -39,7 +39,7 @@ def simulate(
     inputs = checked_inputs(model, inputs, (batch_size, steps), x)
     states, observations = [], []
     with full_precision(x.device):
-        width = model._audit(x, row(inputs, 0))
+        width = model._audit(x, row(inputs, 0), values=readable(x))
         for t in range(steps):
             now = row(inputs, t)
             x = model._Q(x, now, x.shape[-1]).add_draw(model._f(x, now), generator)

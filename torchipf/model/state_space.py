@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchipf.model.angles import Angles
-from torchipf.model.audit import audit_map, audit_noise
+from torchipf.model.audit import audit_map, audit_noise, audit_rows
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.noise import ConstantNoise, DistributionNoise, FixedNoise
 from torchipf.model.parts import Map, NoiseSource, Part
@@ -120,7 +120,7 @@ class StateSpaceModel(nn.Module):
         """Whether some part takes the input called `key`."""
         return any(part.takes(key) for part in self._parts)
 
-    def _check_input_names(self, inputs: Inputs) -> None:
+    def _refuse_unknown(self, inputs: Inputs) -> None:
         for key in inputs:
             if not self._takes(key):
                 known = sorted({name for part in self._parts for name in part.named})
@@ -128,6 +128,9 @@ class StateSpaceModel(nn.Module):
                     f"inputs has {key!r}, which no part of the model takes "
                     f"(they take {', '.join(map(repr, known)) or 'none'})"
                 )
+
+    def _check_input_names(self, inputs: Inputs) -> None:
+        self._refuse_unknown(inputs)
         for part in self._parts:
             for key in part.required:
                 if key not in inputs:
@@ -141,11 +144,12 @@ class StateSpaceModel(nn.Module):
         *,
         jacobians: bool = False,
         gradients: bool = False,
+        values: bool = False,
     ) -> int:
         """Try every part on a state like (batch, ..., n), and return the observation's width.
 
         `inputs` are one row's, and `width` is that of y where it is known. The flags say whether
-        Jacobians, and gradients, will be taken through the parts.
+        Jacobians, and gradients, will be taken through the parts, and whether values may be read.
         """
         size = self.state_size
         # A count of rows that matches no other size, so that a wrong shape cannot pass by chance.
@@ -157,6 +161,9 @@ class StateSpaceModel(nn.Module):
             width = audit_map(self._h, x, inputs, width, "y", jacobian=jacobians)
             audit_noise(self._Q, x, inputs, size, "the state")
             audit_noise(self._R, x, inputs, width, "y")
+        if values:
+            for part in (self._f, self._h):
+                audit_rows(part, x.detach(), inputs)
         self._y_angles.check(width)
         self._audited.add(jacobians)
         return width

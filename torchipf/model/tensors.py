@@ -68,7 +68,8 @@ def register(module: nn.Module, name: str, tensor: Tensor) -> None:
     if isinstance(tensor, nn.Parameter):
         module.register_parameter(name, tensor)
     else:
-        module.register_buffer(name, tensor)
+        # A copy, or loading a state dict would write to the caller's tensor, and to any twin.
+        module.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
 
 
 def check_covariance(name: str, covariance: Tensor) -> None:

@@ -185,10 +185,10 @@ template <class V> struct Root {
 template <class V> __attribute__((noinline)) Root<V> cholesky(Matrix<V> c, Matrix<V> u) {
   using T = Number<V>;
   const int n = c.rows;
-  const T usual = (n + 4) * std::numeric_limits<T>::epsilon();
-  const T repair = 16 * (n + 4) * T(std::numeric_limits<float>::epsilon());
-  Root<V> root{u, splat<V>(1 + usual), {}};
-  for (int attempt = 0; attempt < 2; ++attempt) {
+  const T epsilon = std::numeric_limits<T>::epsilon(), coarse = std::numeric_limits<float>::epsilon();
+  Root<V> root{u, V{}, V{} != 0};
+  for (const T jitter : {T(0), (n + 4) * epsilon, 16 * (n + 4) * coarse}) {
+    root.inflation = root.valid ? root.inflation : splat<V>(1 + jitter);
     for (int i = 0; i < n; ++i) u.block(i, i, 1, n - i).fill(c.block(i, i, 1, n - i));
     for (int j = 0; j < n; ++j) {
       if (!all<V>(c(j, j) > 0))
@@ -198,11 +198,10 @@ template <class V> __attribute__((noinline)) Root<V> cholesky(Matrix<V> c, Matri
     root.valid = V{} == 0;
     eliminate(u, u, UPPER, [&](int i) {
       const V pivot = u(i, i);
-      root.valid &= (pivot - pivot == 0) & ((pivot > 0) | (c(i, i) <= 0));
+      root.valid &= (pivot - pivot == 0) & ((pivot > epsilon * c(i, i)) | (c(i, i) <= 0));
       return pivot > 0 ? 1 / each(pivot, [](T v) { return std::sqrt(v); }) : V{};
     });
     if (all<V>(root.valid)) break;
-    root.inflation = root.valid ? root.inflation : splat<V>(1 + repair);
   }
   for (int i = 1; i < n; ++i) u.block(i, 0, 1, i).fill([](int, int) { return V{}; });
   return root;

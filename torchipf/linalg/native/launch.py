@@ -30,17 +30,24 @@ _signature = operator.attrgetter("shape", "dtype", "is_cpu", "requires_grad", "_
 class Kernel:
     """One kernel of a library, and the launches that have been planned for it."""
 
-    def __init__(self, library: Library, name: str, inputs: str, outputs: Outputs) -> None:
-        self.library, self.name, self.outputs = library, name, outputs
+    def __init__(
+        self, library: Library, name: str, inputs: str, outputs: Outputs, kept: slice
+    ) -> None:
+        self.library, self.name, self.outputs, self.kept = library, name, outputs, kept
         self._letters = [word.strip("-") for word in inputs.split()]
         self.ranks = [len(word) for word in self._letters]
         self._launches: dict[Any, Launch | None] = {}
 
     def serves(self, tensors: Sequence[Tensor]) -> bool:
+        batch = tensors[0].shape[: tensors[0].ndim - self.ranks[0]]
         for tensor, rank in zip(tensors, self.ranks, strict=True):
             if not tensor.is_cpu or tensor.dtype != tensors[0].dtype:
                 return False
             if rank == 2 and tensor.shape[-1] * tensor.shape[-2] > _LARGEST_MATRIX:
+                return False
+            # Only the others may broadcast.
+            leading = zip(tensor.shape[: tensor.ndim - rank][::-1], batch[::-1], strict=False)
+            if tensor.ndim - rank > len(batch) or any(size > own for size, own in leading):
                 return False
         return tensors[0].dtype in _DTYPES
 
@@ -102,11 +109,13 @@ class Launch:
 
         members = math.prod(batch)
         work = members * sum(rows * columns for _, rows, columns in operands)
-        sizes = [size for operand in operands for size in operand]
+        self.kept = kernel.kept
+        for_backward = operands + operands[: len(cores)] + operands[len(cores) :][self.kept]
+        sizes = [size for operand in for_backward for size in operand]
         self._plan = array.array("q", [members, work > _WORTH_THREADS, *sizes])
         self._address = self._plan.buffer_info()[0]
         self._forward_call = struct.Struct(f"P2d{len(operands)}P").pack
-        self._backward_call = struct.Struct(f"P2d{len(operands) + len(cores)}P").pack
+        self._backward_call = struct.Struct(f"P2d{len(for_backward)}P").pack
         symbol = f"{kernel.name}{{}}_{_DTYPES[tensors[0].dtype]}"
         self._forward = getattr(kernel.library.kernels, symbol.format(""))
         self._backward: Any = getattr(kernel.library.kernels, symbol.format("_backward"), None)
@@ -125,13 +134,16 @@ class Launch:
         scalars: Sequence[float],
         needed: Sequence[bool],
     ) -> list[Tensor | None]:
+        """The inputs' gradients. `tensors` are the inputs, followed by the outputs to be kept."""
+        tensors, kept = tensors[: len(self.inputs)], tensors[len(self.inputs) :]
         upstream = [None if each is None else each.contiguous() for each in upstream]
         found = [
             tensors[0].new_empty(shape) if need else None
             for shape, need in zip(self.inputs, needed, strict=False)
         ]
         held = self._contiguous(tensors)
-        data = [0 if each is None else each.data_ptr() for each in (*held, *upstream, *found)]
+        operands = [*held, *upstream, *found, *map(Tensor.contiguous, kept)]
+        data = [0 if each is None else each.data_ptr() for each in operands]
         if self._backward(self._backward_call(self._address, *(*scalars, 0, 0)[:2], *data)):
             raise MemoryError(_NO_SCRATCH)
         return [

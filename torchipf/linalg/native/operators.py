@@ -17,7 +17,12 @@ _NAMESPACE = torch.library.Library("torchipf", "FRAGMENT")
 
 
 def accelerated(
-    library: Library, inputs: str, outputs: Outputs, *, backward: bool = True
+    library: Library,
+    inputs: str,
+    outputs: Outputs,
+    *,
+    backward: bool = True,
+    keep: int | None = None,
 ) -> Callable[[F], F]:
     """Run the decorated function by the kernel of the same name, wherever that can serve.
 
@@ -32,10 +37,12 @@ def accelerated(
         outputs: one member's output shapes, from its input shapes.
         backward: whether the library has the kernel `<name>_backward`. If not, the function itself
             runs whenever gradients are wanted.
+        keep: the index of an output that the backward kernel reads.
     """
 
     def decorate(reference: F) -> F:
-        kernel = Kernel(library, reference.__name__, inputs, outputs)
+        kept = slice(0) if keep is None else slice(keep, keep + 1)
+        kernel = Kernel(library, reference.__name__, inputs, outputs, kept)
         operator = _register(kernel, reference, backward)
         count = len(kernel.ranks)
 
@@ -91,17 +98,17 @@ def _register(kernel: Kernel, reference: Callable[..., Any], backward: bool) -> 
         return operator
 
     def all_gradients(tensors: list[Tensor], upstream: Any, scalars: list[float]) -> Any:
-        return kernel.launch(tensors).backward(tensors, upstream, scalars, [True] * count)
+        return kernel.launch(tensors[:count]).backward(tensors, upstream, scalars, [True] * count)
 
     gradients = define(
         f"{name}_backward",
         "(Tensor[] tensors, Tensor?[] upstream, float[] scalars) -> Tensor[]",
         all_gradients,
-        lambda tensors, *_: [tensor.new_empty(tensor.shape) for tensor in tensors],
+        lambda tensors, *_: [tensor.new_empty(tensor.shape) for tensor in tensors[:count]],
     )
 
     def save(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.save_for_backward(*inputs[:count])
+        ctx.save_for_backward(*inputs[:count], *_wrapped(output)[kernel.kept])
         ctx.scalars = list(inputs[count:])
 
     def pull_back(ctx: Any, *upstream: Tensor) -> Any:
@@ -119,9 +126,10 @@ class _Recorded(torch.autograd.Function):
     def forward(ctx: Any, launch: Any, reference: Callable[..., Any], *args: Any) -> Any:
         tensors, ctx.scalars = args[: len(launch.inputs)], args[len(launch.inputs) :]
         ctx.launch, ctx.reference = launch, reference
-        ctx.save_for_backward(*tensors)
+        results = launch.forward(tensors, ctx.scalars)
+        ctx.save_for_backward(*tensors, *_wrapped(results)[launch.kept])
         ctx.set_materialize_grads(False)
-        return launch.forward(tensors, ctx.scalars)
+        return results
 
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> Any:
@@ -131,8 +139,14 @@ class _Recorded(torch.autograd.Function):
         if stored and not torch.is_grad_enabled():
             found = ctx.launch.backward(tensors, upstream, ctx.scalars, ctx.needs_input_grad[2:])
         else:
-            found = _by_autograd(ctx.reference, tensors, upstream, ctx.scalars)
+            found = _by_autograd(
+                ctx.reference, tensors[: len(ctx.launch.inputs)], upstream, ctx.scalars
+            )
         return None, None, *found, *[None] * len(ctx.scalars)
+
+
+def _wrapped(results: Any) -> Sequence[Tensor]:
+    return [results] if isinstance(results, Tensor) else results
 
 
 def _by_autograd(
@@ -147,8 +161,7 @@ def _by_autograd(
         # Fresh views, or an input that derives from another would be counted twice.
         inputs = [t.view_as(t) if t.requires_grad else t.detach().requires_grad_() for t in tensors]
         results = reference(*inputs, *scalars)
-    results = [results] if isinstance(results, Tensor) else results
-    used = [pair for pair in zip(results, upstream, strict=True) if pair[1] is not None]
+    used = [pair for pair in zip(_wrapped(results), upstream, strict=True) if pair[1] is not None]
     if not used:
         return [None] * len(inputs)
     outputs, weights = zip(*used, strict=True)
