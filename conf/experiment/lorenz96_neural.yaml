@@ -5,4 +5,4 @@ defaults:
   - override /system: lorenz96_neural
   - _self_
 
-optimizer: {lr: 0.03}
+optimizer: {lr: 0.02}
