@@ -82,7 +82,8 @@ class StateSpaceModel(nn.Module):
             elif kind is NoiseSource and not callable(value):
                 value = FixedNoise(name, value)
             vars(self).update({attribute: kind(name, value), "_audited": set()})
-            self._modules.pop(name, None)
+            if not isinstance(value, nn.Module):
+                self._modules.pop(name, None)
         super().__setattr__(name, value)
 
     @property
