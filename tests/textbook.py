@@ -25,9 +25,9 @@ def seeded(*seeds):
     return [torch.Generator().manual_seed(seed) for seed in seeds]
 
 
-def column(*values):
+def column(*values, dtype=torch.float32):
     """One sequence of scalars, (1, time, 1)."""
-    return torch.tensor(values, dtype=torch.float32).view(1, -1, 1)
+    return torch.tensor(values, dtype=dtype).view(1, -1, 1)
 
 
 def scalar(**changes):

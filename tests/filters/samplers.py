@@ -44,14 +44,6 @@ def scalar(dynamics=torch.clone, observation=torch.clone, q=(1.0,), r=(1.0,), **
     return ipf.StateSpaceModel(dynamics, observation, q, r, prior, **options)
 
 
-def column(*values, dtype=torch.float32):
-    return torch.tensor(values, dtype=dtype).reshape(1, -1, 1)
-
-
-def generators(*seeds):
-    return [torch.Generator().manual_seed(seed) for seed in seeds]
-
-
 def random_linear(n=3, m=2, dtype=torch.float64):
     """A model with dense matrices, and those matrices."""
 

@@ -8,7 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
-from tests.filters.samplers import column, kalman, random_linear, scalar
+from tests.filters.samplers import kalman, random_linear, scalar
+from tests.textbook import column
 
 
 @pytest.mark.parametrize(("n", "m", "count"), [(3, 2, 6), (6, 8, 4)])

@@ -6,7 +6,8 @@ from pytest import approx
 from torch.distributions import Normal, Uniform
 
 import torchipf as ipf
-from tests.filters.samplers import column, kalman, quadrature, random_linear, scalar
+from tests.filters.samplers import kalman, quadrature, random_linear, scalar
+from tests.textbook import column
 
 
 def from_point(model, point):

@@ -10,13 +10,13 @@ from tests.filters.samplers import (
     ALL,
     GUIDED,
     WEIGHTED,
-    column,
     each,
     kalman,
     quadrature,
     random_linear,
     scalar,
 )
+from tests.textbook import column
 
 
 def conserving(model, count):

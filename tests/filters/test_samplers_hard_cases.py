@@ -13,16 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
-from tests.filters.samplers import (
-    ALL,
-    ENSEMBLES,
-    GUIDED,
-    WEIGHTED,
-    column,
-    each,
-    generators,
-    scalar,
-)
+from tests.filters.samplers import ALL, ENSEMBLES, GUIDED, WEIGHTED, each, scalar
+from tests.textbook import column, seeded
 
 NAN = torch.nan
 FIELDS = ("mean", "variance", "log_likelihood", "predicted_observation", "nis")
@@ -98,7 +90,7 @@ def test_units_change_nothing(make, units):
         prior = ipf.Gaussian(0 * unit, unit**2)
         model = ipf.StateSpaceModel(f, f, torch.diag(unit**2), unit**2, prior)
         with torch.no_grad():
-            return make(model, 8)(y * unit, generator=generators(1)).mean / unit
+            return make(model, 8)(y * unit, generator=seeded(1)).mean / unit
 
     y = torch.randn(1, 3, 2)
     assert_close(run(torch.tensor(units)), run(torch.ones(2)), atol=5e-3, rtol=0)
@@ -122,8 +114,8 @@ def test_a_lost_sequence_is_named_and_harms_no_other(make):
     y, u = torch.randn(2, 4, 1), torch.zeros(2, 4, 1)
     u[1, 2] = 1
     with pytest.warns(ipf.LostSequenceWarning, match="sequence 1 at step 2"):
-        both = tracker(y, {"u": u}, generator=generators(1, 2))
-    solo = tracker(y[:1], {"u": u[:1]}, generator=generators(1))
+        both = tracker(y, {"u": u}, generator=seeded(1, 2))
+    solo = tracker(y[:1], {"u": u[:1]}, generator=seeded(1))
     assert_close(both.mean[:1], solo.mean)
     assert both.mean[1, 2:].isnan().all()
     assert_close(*(torch.autograd.grad(out.log_likelihood[0].sum(), r) for out in (both, solo)))
@@ -171,10 +163,10 @@ def test_partly_missing_row(make):
 def test_padding_gives_the_outputs_and_gradients_of_solo_runs(make):
     tracker, y = make(bent().double(), 6), torch.randn(2, 5, 2).double()
     y[1, 1, 0] = y[1, 3] = NAN
-    both = tracker(y, lengths=[2, 5], generator=generators(1, 2))
+    both = tracker(y, lengths=[2, 5], generator=seeded(1, 2))
     short, long = (
-        tracker(y[:1, :2], generator=generators(1)),
-        tracker(y[1:], generator=generators(2)),
+        tracker(y[:1, :2], generator=seeded(1)),
+        tracker(y[1:], generator=seeded(2)),
     )
     for name in FIELDS:
         assert_close(getattr(both, name)[:1, :2], getattr(short, name))
@@ -189,9 +181,9 @@ def test_padding_gives_the_outputs_and_gradients_of_solo_runs(make):
 def test_coinciding_sizes_equal_a_loop_of_steps(make, size):
     count = max(size, 2) if make in ENSEMBLES.values() else size
     tracker, y = make(bent(size).double(), count), torch.randn(size, size, size).double()
-    out = tracker(y, generator=generators(*range(size)))
+    out = tracker(y, generator=seeded(*range(size)))
     for sequence in range(size):
-        generator = generators(sequence)
+        generator = seeded(sequence)
         state = tracker.initial_state(1, generator=generator)
         for t in range(size):
             state, row = tracker.step(state, y[sequence, t][None], generator=generator)
@@ -204,13 +196,13 @@ def test_coinciding_sizes_equal_a_loop_of_steps(make, size):
 def test_autograd_modes_copies_and_checkpoints_change_nothing(make):
     model, y = bent(), torch.randn(2, 4, 2)
     tracker = make(model, 6)
-    plain = tracker(y, generator=generators(1, 2))
+    plain = tracker(y, generator=seeded(1, 2))
     for mode in (torch.no_grad(), torch.inference_mode(), torch.autocast("cpu", torch.bfloat16)):
         twin = copy.deepcopy(tracker)
         with mode:
-            out = twin(y.clone(), generator=generators(1, 2))
+            out = twin(y.clone(), generator=seeded(1, 2))
         assert_close(out.mean, plain.mean.detach(), atol=1e-3, rtol=0)
-    again = make(model, 6, checkpoint_steps=2)(y, generator=generators(1, 2))
+    again = make(model, 6, checkpoint_steps=2)(y, generator=seeded(1, 2))
     assert_close(*(gradient(model, out.log_likelihood.sum()) for out in (again, plain)))
 
 
@@ -222,7 +214,7 @@ def test_gradcheck_at_repeated_eigenvalues(make):
 
         model = ipf.StateSpaceModel(f, f, (q + q.T) / 2, r, ipf.Gaussian(0 * r, (p + p.T) / 2))
         options = {"resample_threshold": 0} if make in WEIGHTED.values() else {}
-        out = make(model, 4, **options)(y, generator=generators(1))
+        out = make(model, 4, **options)(y, generator=seeded(1))
         return out.log_likelihood.sum() + out.mean.sum() + out.variance.sum()
 
     arguments = torch.randn(1, 2, 2), torch.eye(2), torch.eye(2), torch.ones(2)
@@ -237,7 +229,7 @@ def test_a_function_may_work_in_place(make):
         scalar(lambda x: x.mul_(0.5), lambda x: x.add_(1)),
         scalar(lambda x: x / 2, lambda x: x + 1),
     )
-    assert_close(*(make(model, 6)(y, generator=generators(1)).mean for model in models))
+    assert_close(*(make(model, 6)(y, generator=seeded(1)).mean for model in models))
 
 
 @each(ALL)

@@ -31,10 +31,12 @@ def test_the_foggy_orbit_is_stationary_and_noisier_in_the_fog():
 
 def test_learnable_growth_starts_as_the_growth_model():
     y, inputs = torch.rand(2, 3, 1), {"t": torch.rand(2, 3, 1)}
-    models = systems.learnable_growth(), systems.growth()
+    models = systems.growth(learnable=True), systems.growth()
     results = [ipf.UKFBank(model.double())(y, inputs).mean for model in models]
     assert_close(*results, rtol=1e-4, atol=1e-4)
-    assert len(list(models[0].parameters())) == 5
+    assert [len(list(model.parameters())) for model in models] == [5, 0]
+    step = models[1].dynamics(torch.tensor(2.0), torch.tensor(0.0))
+    assert step.item() == pytest.approx(2 / 2 + 25 * 2 / 5 + 8)
 
 
 def test_fully_observed_adds_its_two_variances():

@@ -4,7 +4,6 @@ from torchipf.systems._foggy_orbit import foggy_orbit
 from torchipf.systems._fully_observed import fully_observed
 from torchipf.systems._growth import growth
 from torchipf.systems._labyrinth import labyrinth
-from torchipf.systems._learnable_growth import learnable_growth
 from torchipf.systems._lorenz63 import lorenz63
 from torchipf.systems._lorenz96 import Lorenz96, lorenz96
 from torchipf.systems._tanks import cascaded_tanks
@@ -18,7 +17,6 @@ __all__ = [
     "fully_observed",
     "growth",
     "labyrinth",
-    "learnable_growth",
     "lorenz63",
     "lorenz96",
     "mirrored_spring",
