@@ -1,8 +1,8 @@
 # @package _global_
 # The work on which the docs compare torchipf with dynamax.
 peers: [dynamax]
-steps: 200
-rounds: 3
+steps: 100
+rounds: 2
 cases:
   - {filters: ukf, batch: 32, model: [shipped, user]}
   - {filters: ukf, batch: 10, backward: true}
