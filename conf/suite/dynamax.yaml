@@ -2,7 +2,7 @@
 # The work on which the docs compare torchipf with dynamax.
 peers: [dynamax]
 steps: 100
-rounds: 2
+rounds: 3
 cases:
   - {filters: ukf, batch: 32, model: [shipped, user]}
   - {filters: ukf, batch: 10, backward: true}

@@ -1,7 +1,7 @@
 # @package _global_
 # The particle filter beside its bank, for the same number of members.
 peers: []
-rounds: 3
+rounds: 2
 cases:
   - {filters: [ukf, ekf], batch: [32, 320]}
   - {filters: [uipf, eipf], batch: 1, particles: 32}

@@ -14,7 +14,7 @@ from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Rows:
     """y (batch, time, m) and inputs (batch, time, k), with two optional masks (batch, time).
 

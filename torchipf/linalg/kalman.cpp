@@ -73,13 +73,14 @@ template <class V> Matrix<V> column_sums(Block<V>& block, Matrix<V> matrix) {
 }
 
 template <class V> void sigma_points_backward(Block<V>& block) {
-  const Matrix<V> points_ = block.read(2);
+  const Matrix<V> points_ = block.view(2);
   const int n = points_.cols;
   const Number<V> spread = block.scalar(0);
   block.write(3, column_sums(block, points_));
   const Matrix<V> plus = points_.band(1, n), minus = points_.band(n + 1, n);
-  plus.fill([=](int i, int j) { return spread * (plus(i, j) - minus(i, j)); });
-  block.write(4, plus);
+  const Matrix<V> root_ = block.scratch(n, n);
+  root_.fill([=](int i, int j) { return spread * (plus(i, j) - minus(i, j)); });
+  block.write(4, root_);
 }
 
 // ---- tangent_images(root, value, transposed) ---------------------------------------------------

@@ -90,10 +90,12 @@ class RingObservation(nn.Module):
         return first_plus_sine(x.reshape(*x.shape[:-1], -1, self.every))
 
     def jacobian(self, x: Tensor) -> Tensor:
-        selection = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)[:, :: self.every]
+        seen = x[..., :: self.every]
         # Built transposed, which is how the filter reads it.
-        selection = selection.contiguous()
-        return (selection * (1 + x.cos()).unsqueeze(-1) if self.sine else selection).mT
+        transposed = x.new_zeros(*x.shape, seen.shape[-1])
+        slopes = transposed[..., :: self.every, :].diagonal(dim1=-2, dim2=-1)
+        slopes.copy_(1 + seen.cos() if self.sine else torch.ones_like(seen))
+        return transposed.mT
 
 
 @accelerated(_KERNELS, "mk", lambda groups: [groups[:1]])

@@ -103,9 +103,9 @@ template <class V> class Block {
     return matrix;
   }
 
-  // A forward input that the kernel only looks at, and room for an output that it will `write`.
+  // An operand that the kernel only looks at, and room for an output that it will `write`.
   // One member needs no copy of either.
-  Matrix<V> view(int index) { return is_plain<V> ? in_place(index) : read(index); }
+  Matrix<V> view(int index) { return is_plain<V> && wanted(index) ? in_place(index) : read(index); }
   Matrix<V> output(int index) {
     const Matrix<V> matrix = in_place(index);
     return is_plain<V> ? matrix : scratch(matrix.rows, matrix.cols);

@@ -147,7 +147,7 @@ class Launch:
         if self._backward(self._backward_call(self._address, *(*scalars, 0, 0)[:2], *data)):
             raise MemoryError(_NO_SCRATCH)
         return [
-            None if each is None else each.sum_to_size(tensor.shape)
+            each if each is None or each.shape == tensor.shape else each.sum_to_size(tensor.shape)
             for each, tensor in zip(found, tensors, strict=True)
         ]
 

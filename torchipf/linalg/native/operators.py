@@ -68,7 +68,7 @@ def accelerated(
             if launch is None:
                 return reference(*args)
             if launch.requires_grad and torch.is_grad_enabled():
-                return _Recorded.apply(launch, reference, *args) if backward else reference(*args)
+                return _record(launch, reference, *args) if backward else reference(*args)
             return launch.forward(tensors, args[count:])
 
         return cast(F, function)
@@ -143,6 +143,10 @@ class _Recorded(torch.autograd.Function):
                 ctx.reference, tensors[: len(ctx.launch.inputs)], upstream, ctx.scalars
             )
         return None, None, *found, *[None] * len(ctx.scalars)
+
+
+# `Function.apply` first prepares for torch.func, which never gets this far.
+_record = super(torch.autograd.Function, _Recorded).apply  # type: ignore[misc]
 
 
 def _wrapped(results: Any) -> Sequence[Tensor]:
