@@ -15,13 +15,14 @@ def speed_figure(times: Mapping[str, Mapping[str, float]], hardware: str) -> Fig
         dots = [(row[library], i) for i, row in enumerate(times.values()) if library in row]
         if dots:
             axes.plot(*zip(*dots, strict=True), "o", color=colour, label=library)
+        rise = 5 if library == "torchipf" else -12  # Close dots keep their numbers apart.
         for time, index in dots:
             text = f"{time:,.0f}" if time >= 100 else f"{time:.3g}"
             axes.annotate(
-                text, (time, index), (0, 5), textcoords="offset points", ha="center", size=8
+                text, (time, index), (0, rise), textcoords="offset points", ha="center", size=8
             )
     axes.set_yticks(range(len(times)), list(times))
-    axes.set(xscale="log", xlabel="µs for one member's step", ylim=(len(times) - 0.5, -0.7))
+    axes.set(xscale="log", xlabel="µs for one member's step", ylim=(len(times) - 0.3, -0.7))
     axes.grid(axis="y", color="0.9")
     axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(hardware)
