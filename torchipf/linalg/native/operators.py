@@ -146,7 +146,7 @@ class _Recorded(torch.autograd.Function):
 
 
 # `Function.apply` first prepares for torch.func, which never gets this far.
-_record = super(torch.autograd.Function, _Recorded).apply  # type: ignore[misc]
+_record = super(torch.autograd.Function, _Recorded).apply
 
 
 def _wrapped(results: Any) -> Sequence[Tensor]:
