@@ -21,7 +21,9 @@ def test_a_particle_without_weight_is_never_chosen(offset):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_copies_are_proportional_to_weights(scheme):
     weights = torch.tensor([0.05, 0.0, 0.5, 0.15, 0.3])
-    copies = torch.nn.functional.one_hot(SCHEMES[scheme](weights.expand(20_000, -1), None)).sum(1)
+    rows = weights.expand(20_000, -1)
+    ancestors = SCHEMES[scheme].ancestors(rows, SCHEMES[scheme].draw(rows, None))
+    copies = torch.nn.functional.one_hot(ancestors).sum(1)
     assert_close(copies.float().mean(0), 5 * weights, atol=0.03, rtol=0)
     assert not copies[:, 1].any()
     if scheme in ("systematic", "residual"):

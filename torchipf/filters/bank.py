@@ -67,7 +67,7 @@ class KalmanBank(Filter[Gaussian]):
         """
         model, inputs, size = self.model, inputs or {}, belief.mean.shape[-1]
         model._refuse_unknown(inputs)
-        with full_precision(belief.mean.device):
+        with full_precision(belief.mean):
             belief = belief._with_root("belief")
             values, spread, lift = self._linearise(model._f, belief, inputs, size, model._x_angles)
             noise = model._Q(belief.mean, inputs, size)
@@ -83,7 +83,7 @@ class KalmanBank(Filter[Gaussian]):
         """
         model, inputs, size = self.model, inputs or {}, y.shape[-1]
         model._refuse_unknown(inputs)
-        with full_precision(y.device):
+        with full_precision(y):
             belief, angles = belief._with_root("belief"), model._y_angles
             images = self._linearise(model._h, belief, inputs, size, angles)
             values, spread, lift = images

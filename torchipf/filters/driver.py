@@ -105,7 +105,7 @@ class Filter(nn.Module, ABC, Generic[State]):
     ) -> State:
         """The state one step before the first row."""
         check_count("batch_size", batch_size)
-        with full_precision(self.model.prior_mean.device):
+        with full_precision(self.model.prior_mean):
             return self._start(batched_prior(self.model, prior, batch_size), generator)
 
     def step(
@@ -125,7 +125,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         state = self._checked_state(state, y_t)
         y_t = y_t.to(state._tensors()[0].dtype)
         inputs = checked_inputs(self.model, inputs, (y_t.shape[0],), y_t)
-        with full_precision(y_t.device):
+        with full_precision(y_t):
             if not (torch.compiler.is_compiling() or self._needs_jacobians in self.model._audited):
                 self._audit(state, y_t, inputs, values=False)
             now = Rows(y_t, inputs, None)
@@ -144,7 +144,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         check_count("steps", steps)
         x = self._accept(state)._tensors()[0]
         inputs = checked_inputs(self.model, inputs, (x.shape[0], steps), x)
-        with full_precision(x.device):
+        with full_precision(x):
             width = self.model._audit(x, row(inputs, 0))
         unseen = x.new_full((x.shape[0], steps, width), torch.nan)
         return self(unseen, inputs, None, None, state, generator, return_covariance)
@@ -164,7 +164,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         history: list[State] = []
         filtered = self._run(rows, state, generator, return_covariance, history)
         later = history.pop()
-        with full_precision(y.device):
+        with full_precision(y):
             summaries = [self._summarise(later, return_covariance)]
             while history:
                 following, now = rows[len(history)], history.pop()
@@ -187,7 +187,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         check_y(self.model, "y", y, ("batch", "time", "m"))
         if state is not None and prior is not None:
             raise ValueError("prior and state were both given, but a run starts from only one")
-        with full_precision(y.device):
+        with full_precision(y):
             if state is None:
                 prior = batched_prior(self.model, prior, y.shape[0])
                 state = self._start(prior.to(working_dtype(y, prior.mean)), generator)
@@ -253,7 +253,7 @@ class Filter(nn.Module, ABC, Generic[State]):
     ) -> FilterResult:
         def segment(state: State, rows: Rows, generator: Generators) -> tuple[list[State], Fields]:
             states, outputs = [], []
-            with full_precision(rows.y.device), holding_constant_noise():
+            with full_precision(rows.y), holding_constant_noise():
                 for now in rows.one_by_one():
                     state, fields = self._take(state, now, generator, covariance, spare)
                     outputs.append(fields)

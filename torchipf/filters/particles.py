@@ -12,6 +12,7 @@ from torchipf import linalg
 from torchipf.filters.driver import Filter
 from torchipf.filters.resampling import SCHEMES
 from torchipf.filters.results import Evidence, Summary
+from torchipf.linalg.runtime import known_zero
 from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
@@ -99,17 +100,20 @@ class ParticleFilter(Filter[Particles]):
         Ancestors are drawn in proportion to wᵖ, and the new weights make up the difference.
         """
         count, fixed = self.num_particles, state.log_weights.detach()
-        weights = fixed.exp()
+        scheme = SCHEMES[self.resampling]
+        draws = scheme.draw(fixed, generator)  # Even if unused, so that later draws stay the same.
         limit = math.inf if self.resample_threshold == 1 else self.resample_threshold * count
-        due = ((_ess(weights) < limit) | fixed.isneginf().any(-1)).unsqueeze(-1)
+        due = linalg.is_uneven(fixed, float(limit))
+        if known_zero(due):
+            return state
 
         if self.resample_gradient == "soft":
             mixed = _SOFTNESS * state.log_weights.exp() + (1 - _SOFTNESS) / count
             weights = torch.where(fixed.isneginf(), 0, mixed)
             weights = weights / weights.sum(-1, keepdim=True)
-        elif power != 1:
-            weights = (power * fixed).softmax(-1)
-        ancestors = SCHEMES[self.resampling](weights.detach(), generator)
+        else:
+            weights = fixed.exp() if power == 1 else (power * fixed).softmax(-1)
+        ancestors = scheme.ancestors(weights.detach(), draws)
         source = fixed if self.resample_gradient == "none" else state.log_weights
         renewed = source.gather(-1, ancestors) - (count * weights.gather(-1, ancestors)).log()
         if renewed.requires_grad:
@@ -117,6 +121,7 @@ class ParticleFilter(Filter[Particles]):
             total = renewed.logsumexp(-1, keepdim=True)
             renewed = renewed - (total - total.detach())
 
+        due = due.bool()
         ancestors = torch.where(due, ancestors, torch.arange(count, device=due.device))
         return Particles(
             pick(state.members, ancestors), torch.where(due, renewed, state.log_weights)
@@ -140,12 +145,12 @@ class ParticleFilter(Filter[Particles]):
             log_weights, log_increments, members.mean, predicted
         )
         mean, variance = mixture_moments(earlier, predicted, predicted_variance, angles)
-        innovation = torch.where(y.isnan(), 0, angles.wrap(y - mean))
-        nis = (innovation.square() / variance).sum(-1)
+        nis = linalg.squared_score(angles.near(y, mean), mean, variance)
         return Particles(members, log_weights), Evidence(log_likelihood, mean, variance, nis)
 
     def _summarise(self, state: Particles, covariance: bool) -> Summary:
-        members, weights, angles = state.members, state.log_weights.exp(), self.model._x_angles
+        members, angles = state.members, self.model._x_angles
+        weights, ess = linalg.weights_and_size(state.log_weights)
         mean, variance = mixture_moments(weights, members.mean, members.variance, angles)
         matrix = None
         if covariance:
@@ -155,7 +160,7 @@ class ParticleFilter(Filter[Particles]):
             matrix = (
                 weights[..., None, None] * (members.covariance.nan_to_num(0, 0, 0) + spread)
             ).sum(1)
-        return Summary(mean, variance, matrix, _ess(weights))
+        return Summary(mean, variance, matrix, ess)
 
     def _accept(self, state: Any) -> Particles:
         if not isinstance(state, Particles):
@@ -166,7 +171,3 @@ class ParticleFilter(Filter[Particles]):
                 f"but num_particles is {self.num_particles}"
             )
         return state
-
-
-def _ess(weights: Tensor) -> Tensor:
-    return torch.linalg.vecdot(weights, weights).reciprocal()

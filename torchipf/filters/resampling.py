@@ -1,6 +1,7 @@
 """Choosing ancestors from weights (batch, N). Particle i gets N·wᵢ copies on average."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,35 +22,33 @@ def _slots(weights: Tensor) -> Tensor:
     return torch.arange(weights.shape[-1], dtype=weights.dtype, device=weights.device)
 
 
-def systematic(weights: Tensor, generator: Generators) -> Tensor:
-    """Evenly spaced levels with one random offset."""
-    offset = uniform((weights.shape[0], 1), weights, generator)
-    return invert(weights, (_slots(weights) + offset) / weights.shape[-1])
-
-
-def stratified(weights: Tensor, generator: Generators) -> Tensor:
-    """One random level in each of N equal intervals."""
-    offsets = uniform(weights.shape, weights, generator)
+def stratified(weights: Tensor, offsets: Tensor) -> Tensor:
+    """One level in each of N equal intervals. With one offset for all, this is systematic."""
     return invert(weights, (_slots(weights) + offsets) / weights.shape[-1])
 
 
-def multinomial(weights: Tensor, generator: Generators) -> Tensor:
-    """Independent levels."""
-    return invert(weights, uniform(weights.shape, weights, generator))
-
-
-def residual(weights: Tensor, generator: Generators) -> Tensor:
+def residual(weights: Tensor, levels: Tensor) -> Tensor:
     """⌊N·wᵢ⌋ certain copies of each particle, and independent draws for the other places."""
     expected = weights * weights.shape[-1]
     copies = expected.floor()
     filled, slots = copies.cumsum(-1), _slots(weights).expand_as(weights).contiguous()
     certain = torch.searchsorted(filled, slots, right=True)
-    return torch.where(slots < filled[..., -1:], certain, multinomial(expected - copies, generator))
+    return torch.where(slots < filled[..., -1:], certain, invert(expected - copies, levels))
 
 
-SCHEMES: dict[str, Callable[[Tensor, Generators], Tensor]] = {
-    "systematic": systematic,
-    "stratified": stratified,
-    "multinomial": multinomial,
-    "residual": residual,
+class Scheme(NamedTuple):
+    """A way to choose `ancestors` from weights and uniform draws, of which it may share one."""
+
+    ancestors: Callable[[Tensor, Tensor], Tensor]
+    shares_a_draw: bool = False
+
+    def draw(self, like: Tensor, generator: Generators) -> Tensor:
+        return uniform((like.shape[0], 1) if self.shares_a_draw else like.shape, like, generator)
+
+
+SCHEMES = {
+    "systematic": Scheme(stratified, shares_a_draw=True),
+    "stratified": Scheme(stratified),
+    "multinomial": Scheme(invert),
+    "residual": Scheme(residual),
 }

@@ -24,7 +24,7 @@ from torchipf.linalg.kalman import (
     tangent_images,
     update,
 )
-from torchipf.linalg.mixtures import mixture_moments, reweigh, split
+from torchipf.linalg.mixtures import is_uneven, mixture_moments, reweigh, split, squared_score, weights_and_size
 
 __all__ = [
     "Images",
@@ -33,6 +33,7 @@ __all__ = [
     "diagonal",
     "gaussian_log_density",
     "is_semidefinite",
+    "is_uneven",
     "mixture_moments",
     "moments",
     "predict",
@@ -41,6 +42,8 @@ __all__ = [
     "sigma_points",
     "smooth_back",
     "split",
+    "squared_score",
     "tangent_images",
     "update",
+    "weights_and_size",
 ]

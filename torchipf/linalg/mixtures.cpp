@@ -62,8 +62,45 @@ template <class V> void reweigh(Block<V>& block) {
   block.write(6, earlier);
 }
 
+template <class V> V exponentiate(Matrix<V> logs) {  // Returns the effective sample size.
+  V squares{};
+  for (int i = 0; i < logs.cols; ++i) {
+    logs[i] = each(logs[i], [](auto v) { return std::exp(v); });
+    squares += logs[i] * logs[i];
+  }
+  return 1 / squares;
+}
+
+template <class V> void weights_and_size(Block<V>& block) {
+  const Matrix<V> weights = block.read(0), size = block.scratch(1, 1);
+  size[0] = exponentiate(weights);
+  block.write(1, weights);
+  block.write(2, size);
+}
+
+template <class V> void is_uneven(Block<V>& block) {
+  const Matrix<V> logs = block.read(0), uneven = block.zeros(1, 1);
+  const V one = splat<V>(1), none = splat<V>(-std::numeric_limits<Number<V>>::infinity());
+  for (int i = 0; i < logs.cols; ++i) uneven[0] = logs[i] == none ? one : uneven[0];
+  uneven[0] = exponentiate(logs) < block.scalar(0) ? one : uneven[0];
+  block.write(1, uneven);
+}
+
+template <class V> void squared_score(Block<V>& block) {
+  const Matrix<V> y = block.view(0), mean = block.view(1), variance = block.view(2);
+  const Matrix<V> total = block.zeros(1, 1);
+  for (int j = 0; j < y.cols; ++j) {
+    const V innovation = y[j] == y[j] ? y[j] - mean[j] : V{};
+    total[0] += innovation * innovation / variance[j];
+  }
+  block.write(3, total);
+}
+
 }  // namespace
 
 EXPORT_KERNEL(split, rows_are_long)
 EXPORT_KERNEL(mixture_moments, rows_are_long_or_few)
 EXPORT_KERNEL(reweigh, rows_are_long_or_few)
+EXPORT_KERNEL(weights_and_size, rows_are_long_or_few)
+EXPORT_KERNEL(is_uneven, rows_are_long_or_few)
+EXPORT_KERNEL(squared_score, rows_are_long_or_few)

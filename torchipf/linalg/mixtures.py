@@ -42,3 +42,23 @@ def reweigh(
     total = joint.logsumexp(-1)
     earlier = torch.where(predicted.sum(-1).isfinite(), log_weights, -torch.inf).softmax(-1)
     return joint - total.unsqueeze(-1), total, earlier
+
+
+@accelerated(_KERNELS, "N", lambda count: [count, ()], backward=False)
+def weights_and_size(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weights (..., N), and their effective sample size 1 / Σw²."""
+    weights = log_weights.exp()
+    return weights, torch.linalg.vecdot(weights, weights).reciprocal()
+
+
+@accelerated(_KERNELS, "N", lambda _: [(1,)], backward=False)
+def is_uneven(log_weights: Tensor, least_size: float) -> Tensor:
+    """1 where the effective sample size is below `least_size` or a weight is 0, as (..., 1)."""
+    uneven = (weights_and_size(log_weights)[1] < least_size) | log_weights.isneginf().any(-1)
+    return uneven.unsqueeze(-1).to(log_weights.dtype)
+
+
+@accelerated(_KERNELS, "m m m", lambda *_: [()], backward=False)
+def squared_score(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """Σ (y − mean)² / variance over the components of y that are not NaN."""
+    return (torch.where(y.isnan(), 0, y - mean).square() / variance).sum(-1)

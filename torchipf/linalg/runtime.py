@@ -6,11 +6,15 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchipf.linalg.native import Library
 
 # What `torch.backends.<backend>.matmul.fp32_precision` calls, without its microseconds of lookup.
 _get_precision = torch._C._get_fp32_precision_getter
 _set_precision = torch._C._set_fp32_precision_setter
 _BACKENDS = {"cuda": "cuda", "cpu": "mkldnn"}
+_UNCHANGED = nullcontext()
 
 
 def readable(tensor: Tensor) -> bool:
@@ -23,6 +27,15 @@ def readable(tensor: Tensor) -> bool:
     )
 
 
+def known_zero(tensor: Tensor) -> bool:
+    """Whether work can be skipped because a tensor is all zero, where looking costs nothing.
+
+    That is on the CPU's fast path alone. The torch path, which is CUDA's, never looks.
+    """
+    looks = Library.enabled and tensor.is_cpu and not tensor.requires_grad and readable(tensor)
+    return looks and forward_ad._current_level < 0 and not tensor.any()
+
+
 @functools.cache
 def keep_freed_memory() -> None:
     """Stop glibc from handing a step's temporaries back to the system after every step.
@@ -33,14 +46,14 @@ def keep_freed_memory() -> None:
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def full_precision(device: torch.device) -> AbstractContextManager[None]:
+def full_precision(like: Tensor) -> AbstractContextManager[None]:
     """Switch off autocast and TF32: a covariance does not survive a ten-bit mantissa."""
-    kind = device.type
+    kind = "cpu" if like.is_cpu else like.device.type
     autocast = kind != "meta" and torch.is_autocast_enabled(kind)
     if torch.compiler.is_compiling():
         return torch.autocast(kind, enabled=False) if autocast else nullcontext()
     reduced = kind in _BACKENDS and _get_precision(_BACKENDS[kind], "matmul") in ("tf32", "bf16")
-    return _switched_off(kind, autocast, reduced) if autocast or reduced else nullcontext()
+    return _switched_off(kind, autocast, reduced) if autocast or reduced else _UNCHANGED
 
 
 @contextmanager

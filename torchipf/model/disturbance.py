@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, StudentT, VonMises
 
 from torchipf.linalg import gaussian_log_density
+from torchipf.linalg.runtime import known_zero
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
 
@@ -49,7 +50,7 @@ class DistributedDisturbance(Disturbance):
         while isinstance(distribution, Independent):
             distribution = distribution.base_dist
         self.distribution, self._like = distribution, like
-        self._moments: tuple[Tensor, Tensor] | None = None
+        self._moments: tuple[Tensor | None, Tensor] | None = None
 
     def _per_vector(self, moment: Tensor, rank: int) -> Tensor:
         size = self._like.shape[-1]
@@ -59,8 +60,8 @@ class DistributedDisturbance(Disturbance):
         moment = moment.expand(self._like.numel() // size, *[size] * rank)
         return moment.reshape(*self._like.shape[:-1], *[size] * rank)
 
-    def _mean_and_covariance(self) -> tuple[Tensor, Tensor]:
-        """Worked out on first use, since a filter that needs only the density needs no moments."""
+    def _mean_and_covariance(self) -> tuple[Tensor | None, Tensor]:
+        """Worked out on first use, since a density needs no moments. A zero mean may be None."""
         if self._moments is None:
             law = self.distribution
             mean, variance = moments(law)
@@ -68,7 +69,7 @@ class DistributedDisturbance(Disturbance):
                 covariance = self._per_vector(law.covariance_matrix, 2)
             else:
                 covariance = self._per_vector(variance, 1).unsqueeze(-2)
-            self._moments = self._per_vector(mean, 1), covariance
+            self._moments = None if known_zero(mean) else self._per_vector(mean, 1), covariance
         return self._moments
 
     @property
@@ -76,10 +77,12 @@ class DistributedDisturbance(Disturbance):
         return self._mean_and_covariance()[1]
 
     def add_mean(self, value: Tensor) -> Tensor:
-        return value + self._mean_and_covariance()[0]
+        mean, _ = self._mean_and_covariance()
+        return value if mean is None else value + mean
 
     def remove_mean(self, value: Tensor) -> Tensor:
-        return value - self._mean_and_covariance()[0]
+        mean, _ = self._mean_and_covariance()
+        return value if mean is None else value - mean
 
     def add_draw(self, value: Tensor, generator: Generators) -> Tensor:
         if isinstance(self.distribution, MultivariateNormal):
@@ -88,8 +91,7 @@ class DistributedDisturbance(Disturbance):
 
     def log_density(self, residual: Tensor, observed: Tensor | None = None) -> Tensor:
         if isinstance(self.distribution, MultivariateNormal):
-            centred = residual - self._mean_and_covariance()[0]
-            return super().log_density(centred, observed)
+            return super().log_density(self.remove_mean(residual), observed)
         flat = residual.flatten(0, -2)
         used = torch.ones_like(flat, dtype=torch.bool)
         if observed is not None:

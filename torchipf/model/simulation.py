@@ -38,7 +38,7 @@ def simulate(
     x = batched_prior(model, prior, batch_size).sample(generator)
     inputs = checked_inputs(model, inputs, (batch_size, steps), x)
     states, observations = [], []
-    with full_precision(x.device):
+    with full_precision(x):
         width = model._audit(x, row(inputs, 0), values=readable(x))
         for t in range(steps):
             now = row(inputs, t)

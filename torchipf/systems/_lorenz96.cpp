@@ -16,22 +16,29 @@ template <class V> struct Ring {
   void close() const { at[-2] = at[n - 2], at[-1] = at[n - 1], at[n] = at[0], at[n + 1] = at[1]; }
 };
 
-// RK4 in place on x, with slope(stage, z, j) as the field. `stages` keeps each stage's argument,
-// whose offsets from the start are the first three slopes, so that only they need be stored.
+// Components j - 2 to j + 1 of a ring, which stay in registers as j moves on.
+template <class V> struct Stencil { V far, behind, here, ahead; };
+
+template <class V, class F> void sweep(Ring<V> z, F visit) {
+  z.close();
+  Stencil<V> s{V{}, z[-2], z[-1], z[0]};
+  _Pragma("GCC unroll 4") for (int j = 0; j < z.n; ++j) visit(j, s = {s.behind, s.here, s.ahead, z[j + 1]});
+}
+
+// RK4 in place on x, with slope(stage, j, stencil) as the field.
+// `stages` keeps each stage's argument, whose offsets from the start are the first three slopes.
 template <class V, class F> void rk4(V* x, const Ring<V> (&stages)[4], Number<V> dt, F slope) {
   const Ring<V> start = stages[0], second = stages[1], third = stages[2], fourth = stages[3];
   std::copy_n(x, start.n, start.at);
   UNROLL for (int stage = 0; stage < 3; ++stage) {
-    const Ring<V> z = stages[stage], next = stages[stage + 1];
+    const Ring<V> next = stages[stage + 1];
     const Number<V> reach = Number<V>(REACH[stage]) * dt;
-    z.close();
-    INDEPENDENT for (int j = 0; j < z.n; ++j) next[j] = start[j] + reach * slope(stage, z, j);
+    sweep(stages[stage], [=](int j, Stencil<V> z) { next[j] = start[j] + reach * slope(stage, j, z); });
   }
-  fourth.close();
-  INDEPENDENT for (int j = 0; j < start.n; ++j) {
-    const V offsets = (second[j] - start[j]) + 2 * (third[j] - start[j]) + (fourth[j] - start[j]);
-    x[j] = start[j] + (offsets * Number<V>(1. / 3) + dt / 6 * slope(3, fourth, j));
-  }
+  sweep(fourth, [=](int j, Stencil<V> z) {
+    const V offsets = (second[j] - start[j]) + 2 * (third[j] - start[j]) + (z.here - start[j]);
+    x[j] = start[j] + (offsets * Number<V>(1. / 3) + dt / 6 * slope(3, j, z));
+  });
 }
 
 template <class V> struct Step {
@@ -44,8 +51,8 @@ template <class V> struct Step {
       : x(block.read(0)), n(x.cols), dt(block.scalar(0)),
         stages{{block, n}, {block, n}, {block, n}, {block, n}} {
     const V forcing = block.read(1)[0];
-    rk4(x.data, stages, dt, [=](int, Ring<V> z, int j) {
-      return (z[j + 1] - z[j - 2]) * z[j - 1] + (forcing - z[j]);
+    rk4(x.data, stages, dt, [=](int, int, Stencil<V> z) {
+      return (z.ahead - z.far) * z.behind + (forcing - z.here);
     });
   }
 };
@@ -80,9 +87,9 @@ template <class V> void lorenz96_tangents(Block<V>& block) {
   const Matrix<V> tangents = block.scratch(n, n);
   tangents.fill([](int i, int j) { return splat<V>(i == j); });
   for (int i = 0; i < n; ++i) {
-    rk4(&tangents(i, 0), stages, step.dt, [&](int stage, Ring<V> v, int j) {
+    rk4(&tangents(i, 0), stages, step.dt, [&](int stage, int j, Stencil<V> v) {
       const Ring<V> z = step.stages[stage];
-      return (v[j + 1] - v[j - 2]) * z[j - 1] + ((z[j + 1] - z[j - 2]) * v[j - 1] - v[j]);
+      return (v.ahead - v.far) * z[j - 1] + ((z[j + 1] - z[j - 2]) * v.behind - v.here);
     });
   }
   block.write(2, tangents);
@@ -105,19 +112,27 @@ template <class V> V sine(V x) {
   return (2 * pairs == turns ? rest : -rest) * series;
 }
 
-template <class V> void first_plus_sine(Block<V>& block) {
-  const Matrix<V> x = block.view(0), y = block.output(1);
-  y.fill([=](int, int j) { return x(j, 0) + sine(x(j, 0)); });
-  block.write(1, y);
+// Calls visit(row, its first entry's offset). The usual strides are constants, so they vectorise.
+template <class T, class F> void for_each_first(Matrix<T> x, F visit) {
+  const auto along = [=](auto stride) {
+    INDEPENDENT for (std::ptrdiff_t i = 0; i < x.rows; ++i) visit(i, i * stride);
+  };
+  if (x.cols == 1) along(std::integral_constant<int, 1>());
+  else if (x.cols == 2) along(std::integral_constant<int, 2>());
+  else along(x.cols);
 }
 
-template <class V> void first_plus_sine_backward(Block<V>& block) {
-  const Matrix<V> x = block.read(0), y_ = block.read(1);
-  for (int i = 0; i < x.rows; ++i) {
-    const V slope = 1 + sine(x(i, 0) + Number<V>(M_PI_2));
-    x.band(i, 1).fill([=](int, int j) { return j == 0 ? y_[i] * slope : V{}; });
-  }
-  block.write(2, x);
+template <class T> void first_plus_sine(Block<T>& block) {
+  const Matrix<T> x = block.view(0), y = block.output(1);
+  for_each_first(x, [=](auto i, auto first) { y.data[i] = x.data[first] + sine(x.data[first]); });
+}
+
+template <class T> void first_plus_sine_backward(Block<T>& block) {
+  const Matrix<T> x = block.view(0), y_ = block.view(1), x_ = block.output(2);
+  const Matrix<T> slopes = block.scratch(1, x.rows);
+  for_each_first(x, [=](auto i, auto first) { slopes.data[i] = 1 + sine(x.data[first] + T(M_PI_2)); });
+  std::fill_n(x_.data, x.rows * x.cols, T(0));
+  for_each_first(x, [=](auto i, auto first) { x_.data[first] = y_.data[i] * slopes.data[i]; });
 }
 
 }  // namespace
@@ -125,5 +140,5 @@ template <class V> void first_plus_sine_backward(Block<V>& block) {
 EXPORT_KERNEL(lorenz96_step, never)
 EXPORT_KERNEL(lorenz96_step_backward, never)
 EXPORT_KERNEL(lorenz96_tangents, never)
-EXPORT_KERNEL(first_plus_sine, never)
-EXPORT_KERNEL(first_plus_sine_backward, never)
+EXPORT_STACKED(first_plus_sine)
+EXPORT_STACKED(first_plus_sine_backward)

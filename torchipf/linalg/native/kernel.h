@@ -54,15 +54,15 @@ struct alignas(64) CacheLine { char bytes[64]; };
 using Pool = std::vector<std::vector<CacheLine>>;
 static thread_local Pool thread_pool;
 
-// One V's worth of members.
+// One V's worth of members. If V is a plain number there may still be several, and then each
+// operand is their matrices stacked.
 template <class V> class Block {
   using T = Number<V>;
   static constexpr int W = width<V>;
 
  public:
-  Block(const Call& call, std::int64_t first, Pool& pool)
-      : call(call), first(first), pool(pool),
-        count(int(std::min<std::int64_t>(W, call.plan->members - first))) {}
+  Block(const Call& call, std::int64_t first, int count, Pool& pool)
+      : call(call), first(first), pool(pool), count(count), stacked(is_plain<V> ? count : 1) {}
 
   T scalar(int index) const { return T(call.scalars[index]); }
   bool wanted(int index) const { return call.data[index] != nullptr; }
@@ -97,8 +97,8 @@ template <class V> class Block {
   // reads as zeros.
   Matrix<V> read(int index) {
     const Operand& operand = call.plan->operands[index];
-    if (!wanted(index)) return zeros(operand.rows, operand.cols);
-    const Matrix<V> matrix = scratch(operand.rows, operand.cols);
+    if (!wanted(index)) return zeros(stacked * operand.rows, operand.cols);
+    const Matrix<V> matrix = scratch(stacked * operand.rows, operand.cols);
     load(matrix.data, address(index), matrix.rows * matrix.cols, operand.stride);
     return matrix;
   }
@@ -115,8 +115,9 @@ template <class V> class Block {
   void write(int index, Matrix<V> matrix, Mask<V> valid = V{} == 0, T otherwise = 0) {
     if (!wanted(index)) return;
     const std::ptrdiff_t size = matrix.rows * matrix.cols;
-    T* const start = static_cast<T*>(call.data[index]) + first * size;
+    T* const start = static_cast<T*>(call.data[index]) + first * (size / stacked);
     if (static_cast<void*>(matrix.data) != start) store(start, matrix.data, size);
+    if (all<V>(valid)) return;
     for (int lane = 0; lane < count; ++lane)
       if (!lane_of(valid, lane)) std::fill_n(start + lane * size, size, otherwise);
   }
@@ -128,17 +129,19 @@ template <class V> class Block {
 
   Matrix<V> in_place(int index) const {
     const Operand& operand = call.plan->operands[index];
-    return {reinterpret_cast<V*>(address(index)), int(operand.rows), int(operand.cols), operand.cols, 1};
+    const int rows = stacked * operand.rows, cols = operand.cols;
+    return {reinterpret_cast<V*>(address(index)), rows, cols, cols, 1};
   }
 
   __attribute__((noinline)) void load(V* to, const T* from, int size, std::ptrdiff_t stride) const {
     int k = 0;
     if (is_plain<V> || stride == 0)
       for (; k < size; ++k) to[k] = splat<V>(from[k]);
-    if constexpr (!is_plain<V>) {
+    else if constexpr (!is_plain<V>) {
       const T* members[W];  // Spare lanes repeat the last member.
       for (int lane = 0; lane < W; ++lane) members[lane] = from + std::min(lane, count - 1) * stride;
-      for (; k + W <= size; k += W) {
+      for (; k < size && size >= W; k += W) {
+        k = std::min(k, size - W);  // The last square overlaps the one before.
         V square[W];
         UNROLL for (int lane = 0; lane < W; ++lane) std::memcpy(&square[lane], members[lane] + k, sizeof(V));
         transpose(square);
@@ -154,9 +157,10 @@ template <class V> class Block {
 
   __attribute__((noinline)) void store(T* to, const V* from, std::ptrdiff_t size) const {
     std::ptrdiff_t k = 0;
-    const int members = count;
+    const int members = is_plain<V> ? 1 : count;
     if constexpr (!is_plain<V>) {
-      for (; k + W <= size; k += W) {
+      for (; k < size && size >= W; k += W) {
+        k = std::min(k, size - W);
         V square[W];
         UNROLL for (int i = 0; i < W; ++i) square[i] = from[k + i];
         transpose(square);
@@ -171,7 +175,7 @@ template <class V> class Block {
   const Call& call;
   const std::int64_t first;
   Pool& pool;
-  const int count;
+  const int count, stacked;
   std::size_t used = 0;
 };
 
@@ -184,16 +188,16 @@ struct FlushDenormals {
 #endif
 };
 
-// Runs a kernel over all members. Returns 1 if scratch space ran out.
-template <class V> int run(const Call& call, void (*kernel)(Block<V>&)) {
-  const std::int64_t blocks = (call.plan->members + width<V> - 1) / width<V>;
+// Runs a kernel over all members, `span` at a time. Returns 1 if scratch space ran out.
+template <class V> int run(const Call& call, void (*kernel)(Block<V>&), std::int64_t span = width<V>) {
+  const std::int64_t members = call.plan->members, blocks = (members + span - 1) / span;
   std::atomic<int> failed{0};
   const auto share = [&](int thread, int threads) {
     [[maybe_unused]] FlushDenormals flush;
     Pool& pool = thread_pool;
     try {
       for (auto index = blocks * thread / threads; index < blocks * (thread + 1) / threads; ++index) {
-        Block<V> block(call, index * width<V>, pool);
+        Block<V> block(call, index * span, std::min(span, members - index * span), pool);
         kernel(block);
       }
     } catch (const std::bad_alloc&) {
@@ -219,14 +223,35 @@ inline bool lanes_stay_empty(const Plan& plan) {
   return rows_are_long(plan) && (plan.members < 8 || plan.operands[0].cols > 64);
 }
 
+// The widest vectors are used only where they leave no thread idle and few lanes empty.
+#if defined(__AVX512F__)
+constexpr int WIDEST = 64;
+#else
+constexpr int WIDEST = 32;
+#endif
+
+template <class T> bool fills_widest(const Plan& plan) {
+  std::int64_t round = WIDEST / sizeof(T);
+#if defined(_OPENMP)
+  if (plan.threaded) round *= omp_get_max_threads();
+#endif
+  const std::int64_t rest = plan.members % round;
+  return rest == 0 || 2 * rest > round || plan.members > 4 * round;
+}
+
 }  // namespace lanes
 
-#define EXPORT_FOR(T, symbol, name, one_by_one)                       \
-  extern "C" int symbol(const lanes::Call* call) {                    \
-    if constexpr (one_by_one != lanes::never)                         \
-      if (one_by_one(*call->plan)) return lanes::run(*call, name<T>); \
-    return lanes::run(*call, name<lanes::Vector<T>>);                 \
+#define EXPORT_FOR(T, symbol, name, one_by_one)                                  \
+  extern "C" int symbol(const Call* call) {                                      \
+    if constexpr (one_by_one != never)                                           \
+      if (one_by_one(*call->plan)) return run(*call, name<T>);                   \
+    if (fills_widest<T>(*call->plan)) return run(*call, name<Vector<T, WIDEST>>); \
+    return run(*call, name<Vector<T>>);                                          \
   }
 #define EXPORT_KERNEL(name, one_by_one)                \
   EXPORT_FOR(float, name##_float32, name, one_by_one) \
   EXPORT_FOR(double, name##_float64, name, one_by_one)
+// For a kernel that treats every row alike, and so needs no lanes.
+#define EXPORT_STACKED(name)                                                                \
+  extern "C" int name##_float32(const Call* call) { return run(*call, name<float>, 64); } \
+  extern "C" int name##_float64(const Call* call) { return run(*call, name<double>, 64); }

@@ -1,6 +1,7 @@
 """Handing tensors to a kernel, in the `Plan` and `Call` structures of kernel.h."""
 
 import array
+import itertools
 import math
 import operator
 import struct
@@ -25,6 +26,8 @@ _NO_SCRATCH = "a native kernel could not allocate its scratch space"
 
 # A small step spends most of its time here, so the per-call loops are `map`s over built-ins.
 _signature = operator.attrgetter("shape", "dtype", "is_cpu", "requires_grad", "__class__")
+# What compiled graphs allocate with. It skips the dispatcher.
+_empty_strided = torch._C._dynamo.guards._empty_strided_cpu
 
 
 class Kernel:
@@ -94,9 +97,8 @@ class Launch:
 
     def __init__(self, kernel: Kernel, tensors: Sequence[Tensor]) -> None:
         batch, cores, results = kernel.split([tensor.shape for tensor in tensors])
-        self.inputs = [batch + core for core in cores]
-        # Unallocated models of the outputs: `empty_like` parses its arguments fastest.
-        self.outputs = [tensors[0].new_empty(()).detach().expand(batch + core) for core in results]
+        self.inputs = [_layout(batch + core, tensors[0].dtype) for core in cores]
+        self.outputs = [_layout(batch + core, tensors[0].dtype) for core in results]
         self.requires_grad = any(tensor.requires_grad for tensor in tensors)
         self._expansions: dict[int, Shape] = {}
         operands = []
@@ -121,7 +123,8 @@ class Launch:
         self._backward: Any = getattr(kernel.library.kernels, symbol.format("_backward"), None)
 
     def forward(self, tensors: Sequence[Tensor], scalars: Sequence[float]) -> Any:
-        held, results = self._contiguous(tensors), list(map(torch.empty_like, self.outputs))
+        held = self._contiguous(tensors)
+        results = list(itertools.starmap(_empty_strided, self.outputs))
         data = map(Tensor.data_ptr, held + results)
         if self._forward(self._forward_call(self._address, *(*scalars, 0, 0)[:2], *data)):
             raise MemoryError(_NO_SCRATCH)
@@ -138,8 +141,8 @@ class Launch:
         tensors, kept = tensors[: len(self.inputs)], tensors[len(self.inputs) :]
         upstream = [None if each is None else each.contiguous() for each in upstream]
         found = [
-            tensors[0].new_empty(shape) if need else None
-            for shape, need in zip(self.inputs, needed, strict=False)
+            _empty_strided(*layout) if need else None
+            for layout, need in zip(self.inputs, needed, strict=False)
         ]
         held = self._contiguous(tensors)
         operands = [*held, *upstream, *found, *map(Tensor.contiguous, kept)]
@@ -156,6 +159,10 @@ class Launch:
         if self._expansions:
             tensors = [t.expand(self._expansions.get(i, t.shape)) for i, t in enumerate(tensors)]
         return list(map(Tensor.contiguous, tensors))
+
+
+def _layout(shape: Shape, dtype: torch.dtype) -> tuple[Shape, Shape, torch.dtype]:
+    return shape, tuple(math.prod(shape[axis + 1 :]) for axis in range(len(shape))), dtype
 
 
 def unwrapped(results: list[Tensor]) -> Any:
