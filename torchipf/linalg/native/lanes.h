@@ -88,6 +88,14 @@ template <class V> Mask<V> is_finite(Matrix<V> matrix) {
 enum Mode { SET, ADD, SUBTRACT };
 enum Extent { FULL, UPPER };  // UPPER may leave anything below the diagonal.
 
+// Keeps GCC from loading a value again for each product that it enters, which halves the speed.
+template <class S> inline S in_register(S value) {
+#if defined(__AVX512VL__)
+  asm("" : "+v"(value));
+#endif
+  return value;
+}
+
 // R rows of the product from column j on, in tiles of R x C sums of type S that stay in registers.
 template <int R, int C, class S, class V>
 inline int product_tiles(Mode mode, Matrix<V> c, Matrix<V> a, Matrix<V> b, int i, int j) {
@@ -97,10 +105,13 @@ inline int product_tiles(Mode mode, Matrix<V> c, Matrix<V> a, Matrix<V> b, int i
     S sum[R][C] = {};
     const V *left = &a(i, 0), *top = &b(0, j);
     for (int k = 0; k < a.cols; ++k, left += a.right, top += b.down) {
+      S column[R];
+      UNROLL for (int r = 0; r < R; ++r) column[r] = in_register<S>(left[r * a.down] - S{});
       UNROLL for (int s = 0; s < C; ++s) {
         S value;
         std::memcpy(&value, top + s * b_next, sizeof(S));
-        UNROLL for (int r = 0; r < R; ++r) sum[r][s] += left[r * a.down] * value;
+        value = in_register(value);
+        UNROLL for (int r = 0; r < R; ++r) sum[r][s] += column[r] * value;
       }
     }
     UNROLL for (int r = 0; r < R; ++r) {
