@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import torchipf
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -13,7 +15,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": page.stem}
@@ -32,8 +34,6 @@ def test_links_lead_to_files_and_headings(page):
 
 
 def test_the_interface_page_lists_every_public_name():
-    import torchipf
-
     page = (ROOT / "docs" / "interface.md").read_text("utf-8")
     names = [*torchipf.__all__, *torchipf.systems.__all__, *torchipf.nn.__all__]
     assert [name for name in names if not re.search(rf"\b{name}\b", page)] == []

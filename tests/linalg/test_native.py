@@ -8,6 +8,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchipf as ipf
+from tests.textbook import seeded
 from torchipf import linalg
 from torchipf.linalg import kalman, mixtures
 from torchipf.linalg.native import Library, native_kernels
@@ -38,6 +39,8 @@ def arguments(name, batch, n, m, curved=True, diagonal=False):
         "tangent_images": (root, rand(m), rand(n, m)),
         "mixture_moments": (rand(m, n), rand(m, n).exp(), rand(m).softmax(-1)),
         "reweigh": (rand(m), rand(m), rand(m, n), rand(m, 2)),
+        "weights_and_size": (rand(m).log_softmax(-1),),
+        "squared_score": (y, rand(m), rand(m).exp()),
         "split": (rand(n), root, rand(n), rand(1).sigmoid()),
         "first_plus_sine": (3 * rand(m, 2),),
         "lorenz96_step": (rand(n + 3), forcing, 0.05),
@@ -55,6 +58,8 @@ OPERATIONS = {
         linalg.tangent_images,
         linalg.mixture_moments,
         linalg.reweigh,
+        linalg.weights_and_size,
+        linalg.squared_score,
         linalg.split,
         _lorenz96.first_plus_sine,
         _lorenz96.lorenz96_step,
@@ -93,6 +98,7 @@ def test_the_kernels_build():
         ((2, 9), 7, 3),
         ((17,), 40, 20, True, True),
         ((2,), 37, 19),
+        ((4, 40), 9, 5),  # Enough for the widest vectors.
     ],
     ids=str,
 )
@@ -102,6 +108,27 @@ def test_values_and_gradients_equal_the_torch_path(name, dtype, tolerance, sizes
     with native_kernels(False):
         expected = values_and_gradients(OPERATIONS[name], args, dtype)
     assert_close(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+@pytest.mark.parametrize("native", [True, False])
+@pytest.mark.parametrize("copies", [1, 11])
+def test_weights_are_uneven_below_the_least_size_or_with_a_zero(native, copies):
+    weights = torch.tensor([[0.25] * 4, [0.7, 0.1, 0.1, 0.1], [0.3, 0.3, 0.4, 0]]).repeat(copies, 1)
+    with native_kernels(native):
+        found = [linalg.is_uneven(weights.log(), size).flatten().tolist() for size in (0.0, 2.0)]
+    assert found == [[0, 0, 1] * copies, [0, 1, 1] * copies]
+
+
+@pytest.mark.parametrize("resampling", ["systematic", "residual"])
+def test_skipping_a_resampling_that_is_not_due_changes_nothing(resampling):
+    model = ipf.systems.folded_well().double()
+    y = ipf.simulate(model, 30).observations
+    filter = ipf.ImplicitParticleFilter(ipf.UKFBank(model), 20, 0.5, resampling=resampling)
+    actual = filter(y, generator=seeded(0))
+    with native_kernels(False):
+        expected = filter(y, generator=seeded(0))
+    assert actual.ess.min() < 10 < actual.ess.max()
+    assert_close(actual.mean, expected.mean, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("noise", [1.0, 1e-4, 0.0])
@@ -181,6 +208,13 @@ def test_without_a_compiler_the_torch_path_takes_over(monkeypatch, tmp_path, cap
     monkeypatch.delitem(vars(kalman._KERNELS), "kernels")
     assert_close(ipf.UKFBank(model)(y.expand(1231, -1, -1)).mean[:1], expected)  # A new shape.
     assert "could not be compiled" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+def test_a_trace_records_the_torch_functions():
+    step = ipf.systems.Lorenz96()
+    traced, x = torch.jit.trace(step, torch.randn(3, 8)), torch.randn(3, 8)
+    assert_close(traced(x), step(x))
 
 
 def test_a_kernel_refuses_operands_of_unequal_sizes():

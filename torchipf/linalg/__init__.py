@@ -24,7 +24,14 @@ from torchipf.linalg.kalman import (
     tangent_images,
     update,
 )
-from torchipf.linalg.mixtures import is_uneven, mixture_moments, reweigh, split, squared_score, weights_and_size
+from torchipf.linalg.mixtures import (
+    is_uneven,
+    mixture_moments,
+    reweigh,
+    split,
+    squared_score,
+    weights_and_size,
+)
 
 __all__ = [
     "Images",

@@ -22,6 +22,7 @@ def readable(tensor: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling()
         or tensor.is_meta
+        or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
         or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
     )

@@ -1,7 +1,7 @@
 """A trial call of each part of a model, to catch what would otherwise be silently wrong."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchipf.model.derivatives import leaves
+from torchipf.model.noise import ConstantNoise
 from torchipf.model.parts import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs
 
@@ -122,6 +123,6 @@ def audit_rows(part: Map, x: Tensor, inputs: Inputs) -> None:
 
 def audit_noise(part: NoiseSource, x: Tensor, inputs: Inputs, size: int, owner: str) -> None:
     """Try a noise on x (1, rows, n)."""
-    with _watching(part, x):
+    with nullcontext() if isinstance(part.function, ConstantNoise) else _watching(part, x):
         value = part.evaluate(x, inputs)
     part.check_shape(value, x.shape[1], size, owner)

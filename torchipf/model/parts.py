@@ -66,7 +66,8 @@ class Map(Part):
             raise ValueError(
                 f"{self.name} returned shape {tuple(value.shape)}, but expected {size} components"
             )
-        return value.reshape(*x.shape[:-1], -1).type_as(x)
+        *leading, _ = x.shape  # Much faster than slicing a torch.Size.
+        return value.reshape(*leading, -1).type_as(x)
 
     def linearise(self, x: Tensor, inputs: Inputs, size: int) -> tuple[Tensor, Tensor]:
         """The values (..., size) and Jacobians (..., size, n), both in the autograd graph."""

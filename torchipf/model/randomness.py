@@ -18,7 +18,8 @@ def antithetic(like: Tensor, generator: Generators) -> Tensor:
     """Standard normal draws like (batch, N, d), in which neighbours come as opposite pairs."""
     batch_size, count, size = like.shape
     half = normal((batch_size, (count + 1) // 2, size), like, generator)
-    return torch.cat([half, -half], -1).view(batch_size, -1, size)[:, :count]
+    pairs = torch.cat([half, -half], -1).view(batch_size, -1, size)
+    return pairs[:, :count] if count % 2 else pairs
 
 
 def uniform(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:

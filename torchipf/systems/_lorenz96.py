@@ -85,9 +85,10 @@ class RingObservation(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if not self.sine:
             return x[..., :: self.every]
-        if x.shape[-1] % self.every:
+        *leading, size = x.shape
+        if size % self.every:
             return first_plus_sine(x[..., :: self.every, None])
-        return first_plus_sine(x.reshape(*x.shape[:-1], -1, self.every))
+        return first_plus_sine(x.view(*leading, size // self.every, self.every))
 
     def jacobian(self, x: Tensor) -> Tensor:
         seen = x[..., :: self.every]

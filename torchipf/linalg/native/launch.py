@@ -27,7 +27,7 @@ _NO_SCRATCH = "a native kernel could not allocate its scratch space"
 # A small step spends most of its time here, so the per-call loops are `map`s over built-ins.
 _signature = operator.attrgetter("shape", "dtype", "is_cpu", "requires_grad", "__class__")
 # What compiled graphs allocate with. It skips the dispatcher.
-_empty_strided = torch._C._dynamo.guards._empty_strided_cpu
+_empty_strided = torch._C._dynamo.guards._empty_strided_cpu  # type: ignore[attr-defined]
 
 
 class Kernel:

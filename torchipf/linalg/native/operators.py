@@ -64,7 +64,7 @@ def accelerated(
                 usable = (backward or not recording) and kernel.serves(tensors) and built()
                 return operator(*args) if usable else reference(*args)
             # Eagerly, the dispatcher would cost more than many a kernel does.
-            launch = kernel.launch_for(tensors)
+            launch = None if torch._C._is_tracing() else kernel.launch_for(tensors)
             if launch is None:
                 return reference(*args)
             if launch.requires_grad and torch.is_grad_enabled():
