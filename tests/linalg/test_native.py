@@ -8,7 +8,7 @@ from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torchipf as ipf
-from tests.textbook import seeded
+from tests.textbook import scalar, seeded
 from torchipf import linalg
 from torchipf.linalg import kalman, mixtures
 from torchipf.linalg.native import Library, native_kernels
@@ -121,9 +121,9 @@ def test_weights_are_uneven_below_the_least_size_or_with_a_zero(native, copies):
 
 @pytest.mark.parametrize("resampling", ["systematic", "residual"])
 def test_skipping_a_resampling_that_is_not_due_changes_nothing(resampling):
-    model = ipf.systems.folded_well().double()
+    model = scalar()
     y = ipf.simulate(model, 30).observations
-    filter = ipf.ImplicitParticleFilter(ipf.UKFBank(model), 20, 0.5, resampling=resampling)
+    filter = ipf.ImplicitParticleFilter(ipf.UKFBank(model), 20, 0.9, resampling=resampling)
     actual = filter(y, generator=seeded(0))
     with native_kernels(False):
         expected = filter(y, generator=seeded(0))
