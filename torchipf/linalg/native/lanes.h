@@ -1,7 +1,7 @@
 // Small dense linear algebra with one member of a batch in each vector lane.
 //
 // A kernel is written for one member, as scalar code over a number type V. When V is a vector, it
-// holds the same entry of eight (float) or four (double) members, so a 4 x 4 matrix runs as
+// holds the same entry of up to 16 (float) or 8 (double) members, so a 4 x 4 matrix runs as
 // efficiently as a 40 x 40 one. When V is a plain number, the same code takes one member and
 // vectorises along its rows, which suits a batch too small to fill the lanes.
 #pragma once
