@@ -2,8 +2,10 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import pytest
+from matplotlib.figure import Figure
 
 from torchipf.training import load_filter
 
@@ -29,3 +31,10 @@ def test_a_few_steps_improve_the_free_run_of_the_tanks(torchipf, shared_data):
     data = f"data.path={shared_data('cascaded_tanks.csv')}"
     torchipf(f"train experiment=cascaded_tanks {SHORT} batches.per_epoch=6", data)
     assert improvement("forecast_rmse") < -0.3
+
+
+def test_the_plot_names_the_column_of_the_test_record(torchipf, shared_data):
+    data = f"data.path={shared_data('cascaded_tanks.csv')}"
+    with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:
+        torchipf(f"train experiment=cascaded_tanks {SHORT} batches.per_epoch=1", data)
+    assert save.call_args.args[0].axes[-1].get_ylabel() == "yVal"

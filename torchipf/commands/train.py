@@ -26,6 +26,7 @@ from torchipf.training.data import FileData, SequenceData, SimulatedData
 from torchipf.training.module import FilterModule
 from torchipf.training.objective import Objective
 from torchipf.training.parameters import freeze, learned_values
+from torchipf.training.windows import Split
 
 _RESULTS_VERSION = 1
 # What a resumed run may change. Anything else would no longer be the same run.
@@ -53,8 +54,7 @@ def run(cfg: DictConfig) -> float | None:
     parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
     parameters["start"] = learned_values(model)
 
-    sequences = data.train.sequences
-    figure = callbacks.TrajectoryFigure(sequences.state_names, sequences.observation_names)
+    figure = _figure(data.validation or data.train)
     saver = callbacks.BestAndLast(folder)
     scores: Columns = {}
     with _quiet():
@@ -67,6 +67,7 @@ def run(cfg: DictConfig) -> float | None:
             if truth is not None:
                 scores |= _true_scores(config, data)
             scores["before"] = _test(config, _model(config), data)
+            figure = _figure(data.test)
             scores["after"] = _test(config, model, data, figure)
     parameters["learned"] = learned_values(model)
 
@@ -102,6 +103,11 @@ def _data(
             "or change it with truth.KEY=VALUE"
         )
     return data
+
+
+def _figure(split: Split) -> callbacks.TrajectoryFigure:
+    sequences = split.sequences
+    return callbacks.TrajectoryFigure(sequences.state_names, sequences.observation_names)
 
 
 def _module(config: dict[str, Any], model: StateSpaceModel) -> FilterModule:
