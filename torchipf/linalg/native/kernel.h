@@ -114,9 +114,9 @@ template <class V> class Block {
   // Stores a contiguous matrix. Members that are not valid get `otherwise` in every entry.
   void write(int index, Matrix<V> matrix, Mask<V> valid = V{} == 0, T otherwise = 0) {
     if (!wanted(index)) return;
-    const std::ptrdiff_t size = matrix.rows * matrix.cols;
-    T* const start = static_cast<T*>(call.data[index]) + first * (size / stacked);
-    if (static_cast<void*>(matrix.data) != start) store(start, matrix.data, size);
+    const std::ptrdiff_t size = matrix.rows * matrix.cols / stacked;  // One member's.
+    T* const start = static_cast<T*>(call.data[index]) + first * size;
+    if (static_cast<void*>(matrix.data) != start) store(start, matrix.data, stacked * size);
     if (all<V>(valid)) return;
     for (int lane = 0; lane < count; ++lane)
       if (!lane_of(valid, lane)) std::fill_n(start + lane * size, size, otherwise);
