@@ -64,6 +64,7 @@ def accelerated(
                 usable = (backward or not recording) and kernel.serves(tensors) and built()
                 return operator(*args) if usable else reference(*args)
             # Eagerly, the dispatcher would cost more than many a kernel does.
+            # torch.compile cannot take `_is_tracing`, so it is asked only here.
             launch = None if torch._C._is_tracing() else kernel.launch_for(tensors)
             if launch is None:
                 return reference(*args)
