@@ -69,8 +69,8 @@ class KalmanBank(Filter[Gaussian]):
         model._refuse_unknown(inputs)
         with full_precision(belief.mean):
             belief = belief._with_root("belief")
-            values, spread, lift = self._linearise(model._f, belief, inputs, size, model._x_angles)
-            noise = model._Q(belief.mean, inputs, size)
+            f, noise = model._Q.around(model._f, belief.mean, inputs, size)
+            values, spread, lift = self._linearise(f, belief, inputs, size, model._x_angles)
             mean, root = linalg.predict(values, noise.covariance, spread, lift)
         return Gaussian._of(model._x_angles.wrap(noise.add_mean(mean)), root)
 
@@ -85,9 +85,9 @@ class KalmanBank(Filter[Gaussian]):
         model._refuse_unknown(inputs)
         with full_precision(y):
             belief, angles = belief._with_root("belief"), model._y_angles
-            images = self._linearise(model._h, belief, inputs, size, angles)
+            h, noise = model._R.around(model._h, belief.mean, inputs, size)
+            images = self._linearise(h, belief, inputs, size, angles)
             values, spread, lift = images
-            noise = model._R(belief.mean, inputs, size)
             R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
             if angles.indices:
                 y = angles.near(y, values[..., 0, :])
@@ -119,10 +119,8 @@ class KalmanBank(Filter[Gaussian]):
         self, filtered: Gaussian, later: Gaussian, inputs: Inputs, generator: Generators
     ) -> Gaussian:
         model, angles, size = self.model, self.model._x_angles, filtered.mean.shape[-1]
-        moved, deviations = linalg.moments(
-            *self._linearise(model._f, filtered, inputs, size, angles)
-        )
-        noise = model._Q(filtered.mean, inputs, size)
+        f, noise = model._Q.around(model._f, filtered.mean, inputs, size)
+        moved, deviations = linalg.moments(*self._linearise(f, filtered, inputs, size, angles))
         surprise, Q = angles.wrap(later.mean - noise.add_mean(moved)), noise.covariance
         shift, root = linalg.smooth_back(filtered.root, deviations, Q, surprise, later.root)
         return Gaussian._of(angles.wrap(filtered.mean + shift), root)

@@ -91,12 +91,14 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         images, imaged = finite_or(model._h(x, inputs), y.new_zeros(()))
 
         alive = held & moved & imaged
-        (mean, A), (predicted, Y) = (
-            _centre(x, alive, angles),
-            _centre(images, alive, model._y_angles),
-        )
+        mean, A = _centre(x, alive, angles)
+        noise = model._R(angles.wrap(mean.squeeze(-2)), inputs, y.shape[-1])
+        if model._R.shifts(noise):
+            images, shifted = finite_or(images + model._R.mean(x, inputs, y.shape[-1]), images)
+            alive, noise = alive & shifted, noise.centred()
+            mean, A = _centre(x, alive, angles)
+        predicted, Y = _centre(images, alive, model._y_angles)
         mean, A, Y = mean.squeeze(-2), A / scale, Y / scale
-        noise = model._R(angles.wrap(mean), inputs, y.shape[-1])
         predicted, R = noise.add_mean(predicted.squeeze(-2)), noise.covariance
         variance = Y.square().sum(-2) + linalg.diagonal(R)
         innovation = torch.where(observed, model._y_angles.wrap(y - predicted), 0)

@@ -112,11 +112,11 @@ def _inverse_hessian_root(target: Target, transition: Gaussian, x: Tensor) -> Te
     """The root of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at x: a Kalman update's covariance, which inverts nothing."""
     model, inputs, y = target.model, target.inputs, align(target.y, x.ndim)
     x = model._x_angles.wrap(x)
-    image, jacobian = model._h.linearise(x, inputs, y.shape[-1])
-    noise = model._R(x, inputs, y.shape[-1]).covariance
+    h, noise = model._R.around(model._h, x, inputs, y.shape[-1])
+    image, jacobian = h.linearise(x, inputs, y.shape[-1])
     prior = transition.root
     values, spread, lift = linalg.Images(linalg.tangent_images(prior, image, jacobian.mT))
-    root = linalg.update(values, x, prior, noise, y, spread, lift)[1]
+    root = linalg.update(values, x, prior, noise.covariance, y, spread, lift)[1]
     # Where h fails at x, the prior's spread serves: the weights correct any choice.
     return select(root.sum((-2, -1)).isfinite(), root, prior)
 

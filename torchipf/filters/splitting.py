@@ -5,6 +5,7 @@ bends within the particle's spread, and only if there are enough particles for t
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -42,15 +43,16 @@ def bend(
     It takes no gradient. The likelihood hardly depends on α, and the steep rule would multiply
     the noise of the gradient at every step.
     """
-    points = linalg.sigma_points(members.mean, members.root, _SPREAD)
-    images = function(points, inputs, disposable=True)
+    points = partial(linalg.sigma_points, members.mean, members.root, _SPREAD)
+    images = function(points(), inputs, disposable=True)
+    added = noise(members.mean, inputs, images.shape[-1])
+    if noise.shifts(added):
+        images = images + noise.mean(points(), inputs, images.shape[-1])
     if angles:
         images = angles.near(images, images[..., :1, :])
     _, deviations = linalg.moments(images, _SPREAD, 0.0)
     squares = deviations.nan_to_num(0, 0, 0).square()
-    total = squares.sum(-2) + linalg.diagonal(
-        noise(members.mean, inputs, images.shape[-1]).covariance
-    )
+    total = squares.sum(-2) + linalg.diagonal(added.covariance)
     curvature = squares[..., members.mean.shape[-1] :, :].sum(-2)
     return (curvature / torch.where(total > 0, total, 1)).amax(-1, keepdim=True)
 

@@ -25,6 +25,21 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
     return (value if recording else value.detach()), gradient
 
 
+def value_and_jacobian(
+    function: Callable[[Tensor], Tensor], x: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """The values (..., size) and Jacobians (..., size, n) of a function that treats rows apart.
+
+    Each output gets its own copy of x, so one reverse pass yields every row. Forward mode and vmap
+    would be no faster, and lack rules for layers that people use.
+    """
+
+    def own_outputs(copies: Tensor) -> Tensor:
+        return function(copies).diagonal(dim1=-2, dim2=-1)
+
+    return value_and_gradient(own_outputs, x.unsqueeze(-2).expand(*x.shape[:-1], size, -1))
+
+
 def leaves(value: Tensor) -> Iterator[Tensor]:
     """The tensors that gradients from `value` would reach."""
     pending: list[Any] = [value.grad_fn]

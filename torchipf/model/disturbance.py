@@ -1,6 +1,7 @@
 """The noise of one step, at given states: its moments, its draws and its density."""
 
 import contextlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -21,6 +22,14 @@ class Disturbance:
     @property
     def covariance(self) -> Tensor:
         return self._covariance
+
+    @property
+    def mean(self) -> Tensor:
+        return self.covariance.new_zeros(self.covariance.shape[-1])
+
+    def centred(self) -> "Disturbance":
+        """Gaussian noise of the same covariance, without the mean."""
+        return Disturbance(self.covariance)
 
     def add_mean(self, value: Tensor) -> Tensor:
         """The expectation of value + noise."""
@@ -76,6 +85,10 @@ class DistributedDisturbance(Disturbance):
     def covariance(self) -> Tensor:
         return self._mean_and_covariance()[1]
 
+    @property
+    def mean(self) -> Tensor:
+        return self._per_vector(moments(self.distribution)[0], 1)
+
     def add_mean(self, value: Tensor) -> Tensor:
         mean, _ = self._mean_and_covariance()
         return value if mean is None else value + mean
@@ -114,3 +127,16 @@ def moments(law: Distribution) -> tuple[Tensor, Tensor]:
     if isinstance(law, VonMises):  # Its variance is the circular one: take the wrapped normal's.
         return law.mean, -2 * torch.log1p(-law.variance)
     return law.mean, law.variance
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Let distributions be built from any numbers, as they are under `torch.compile`."""
+    if torch.compiler.is_compiling() or not Distribution._validate_args:
+        yield
+        return
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(True)

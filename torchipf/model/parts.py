@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from torchipf.linalg import is_semidefinite
-from torchipf.model.derivatives import value_and_gradient
-from torchipf.model.disturbance import DistributedDisturbance, Disturbance
+from torchipf.model.derivatives import value_and_jacobian
+from torchipf.model.disturbance import DistributedDisturbance, Disturbance, unvalidated
 from torchipf.model.noise import ConstantNoise
 from torchipf.model.tensors import Inputs, align, select
 
@@ -77,13 +77,29 @@ class Map(Part):
             shape = (*x.shape[:-1], size, x.shape[-1])
             matrix = matrix.expand(shape) if matrix.ndim == 2 else matrix.reshape(shape)
             return value, matrix
+        return value_and_jacobian(lambda copies: self(copies, inputs, size), x, size)
 
-        # Each output gets its own copy of x, so one reverse pass yields every row. Forward mode
-        # and vmap would be no faster, and lack rules for layers that people use.
-        def own_outputs(copies: Tensor) -> Tensor:
-            return self(copies, inputs, size).diagonal(dim1=-2, dim2=-1)
 
-        return value_and_gradient(own_outputs, x.unsqueeze(-2).expand(*x.shape[:-1], size, -1))
+class ShiftedMap(Map):
+    """A function plus the mean of its noise, where that mean depends on the state."""
+
+    def __init__(self, plain: Map, noise: "NoiseSource") -> None:
+        self.name, self.plain, self.noise = plain.name, plain, noise
+
+    def __call__(
+        self, x: Tensor, inputs: Inputs, size: int | None = None, *, disposable: bool = False
+    ) -> Tensor:
+        value = self.plain(x, inputs, size)
+        return value + self.noise.mean(x, inputs, value.shape[-1])
+
+    def linearise(self, x: Tensor, inputs: Inputs, size: int) -> tuple[Tensor, Tensor]:
+        def mean(copies: Tensor) -> Tensor:
+            # The zero gives autograd a path, even to a mean that is flat.
+            return self.noise.mean(copies, inputs, size) + 0 * copies[..., :1]
+
+        value, jacobian = self.plain.linearise(x, inputs, size)
+        shift, slope = value_and_jacobian(mean, x, size)
+        return value + shift, jacobian + slope
 
 
 _CONSTANTS: ContextVar[dict[Any, Disturbance] | None] = ContextVar("constants", default=None)
@@ -107,6 +123,11 @@ def _held_constants() -> dict[Any, Disturbance] | None:
 class NoiseSource(Part):
     """The process noise or the observation noise."""
 
+    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+        super().__init__(name, function)
+        # Whether a distribution's mean may depend on the state. The trial call can rule that out.
+        self.mean_reads_state = not isinstance(function, ConstantNoise)
+
     def evaluate(self, x: Tensor, inputs: Inputs) -> Tensor | Distribution:
         if isinstance(self.function, ConstantNoise):
             return self.function()
@@ -121,6 +142,24 @@ class NoiseSource(Part):
         if key not in held:
             held[key] = self._at(x, inputs, size)
         return held[key]
+
+    def shifts(self, noise: Disturbance) -> bool:
+        """Whether a noise from this source may have another mean at another state."""
+        return self.mean_reads_state and isinstance(noise, DistributedDisturbance)
+
+    def mean(self, x: Tensor, inputs: Inputs, size: int) -> Tensor:
+        """The noise's mean at states (..., n), also at those where it is no proper distribution."""
+        with unvalidated():  # A sigma point may well give a Poisson a negative rate.
+            return self._at(x, inputs, size).mean
+
+    def around(
+        self, function: Map, x: Tensor, inputs: Inputs, size: int
+    ) -> tuple[Map, Disturbance]:
+        """function + noise near x (..., n), as what is to be linearised and what is then added."""
+        noise = self(x, inputs, size)
+        if self.shifts(noise):
+            return ShiftedMap(function, self), noise.centred()
+        return function, noise
 
     def _at(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
         value = self.evaluate(x, inputs)
