@@ -1,20 +1,9 @@
 """Differentiable Kalman filter banks and implicit particle filters for PyTorch."""
 
-from torchipf import nn, systems
-from torchipf.filters import (
-    BootstrapParticleFilter,
-    EKFBank,
-    EnsembleKalmanFilter,
-    Filter,
-    FilterResult,
-    ImplicitParticleFilter,
-    IterativeImplicitFilter,
-    KalmanProposalFilter,
-    Localisation,
-    LostSequenceWarning,
-    UKFBank,
-)
-from torchipf.model import DiagonalNoise, FullNoise, Gaussian, Simulation, StateSpaceModel, simulate
+import importlib
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
 
 __all__ = [
     "BootstrapParticleFilter",
@@ -37,3 +26,45 @@ __all__ = [
     "simulate",
     "systems",
 ]
+
+_SUBPACKAGES = ("evaluation", "filters", "linalg", "model", "nn", "systems")
+
+# Torch takes seconds to import, which `torchipf --help` should not pay for. So a name is imported
+# when it is first used.
+if TYPE_CHECKING:
+    from torchipf import evaluation as evaluation
+    from torchipf import nn, systems
+    from torchipf.filters import (
+        BootstrapParticleFilter,
+        EKFBank,
+        EnsembleKalmanFilter,
+        Filter,
+        FilterResult,
+        ImplicitParticleFilter,
+        IterativeImplicitFilter,
+        KalmanProposalFilter,
+        Localisation,
+        LostSequenceWarning,
+        UKFBank,
+    )
+    from torchipf.model import (
+        DiagonalNoise,
+        FullNoise,
+        Gaussian,
+        Simulation,
+        StateSpaceModel,
+        simulate,
+    )
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBPACKAGES:
+            return importlib.import_module(f"{__name__}.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        model, filters = __getattr__("model"), __getattr__("filters")
+        globals()[name] = getattr(model if name in model.__all__ else filters, name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__, *_SUBPACKAGES})

@@ -46,9 +46,11 @@ def accelerated(
         operator = _register(kernel, reference, backward)
         count = len(kernel.ranks)
 
-        @torch.compiler.assume_constant_result
         def built() -> bool:
             return library.kernels is not None
+
+        # What `torch.compiler.assume_constant_result` does, without a second of importing Dynamo.
+        vars(built)["_dynamo_marked_constant"] = True
 
         @functools.wraps(reference)
         def function(*args: Any) -> Any:
