@@ -68,9 +68,14 @@ class Filter(nn.Module, ABC, Generic[State]):
         self, filtered: State, later: State, inputs: Inputs, generator: Generators
     ) -> State:
         """A row's smoothed state, from its filtered one and the next row's smoothed one."""
-        raise NotImplementedError(
-            f"{type(self).__name__} has no smoother: use a bank or an ImplicitParticleFilter"
-        )
+        raise NotImplementedError
+
+    def _check_smoothing(self, state: State) -> None:
+        """Refuse, before any row is filtered, what `_smooth_back` could not do."""
+        if type(self)._smooth_back is Filter._smooth_back:
+            raise NotImplementedError(
+                f"{type(self).__name__} has no smoother: use a bank or an ImplicitParticleFilter"
+            )
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         """Refuse a model that this filter cannot serve. Runs once a call, and may read x back."""
@@ -161,6 +166,8 @@ class Filter(nn.Module, ABC, Generic[State]):
     ) -> FilterResult:
         """As the sequence call, but `mean`, `variance` and `covariance` are given all the rows."""
         rows, state = self._prepare(y, inputs, lengths, prior, state, generator)
+        if len(rows) > 1:
+            self._check_smoothing(state)
         history: list[State] = []
         filtered = self._run(rows, state, generator, return_covariance, history)
         later = history.pop()
@@ -261,7 +268,8 @@ class Filter(nn.Module, ABC, Generic[State]):
                         states.append(state)
             return states or [state], _stack(outputs)
 
-        start, spare = state._tensors()[0], state.detach() if torch.is_grad_enabled() else None
+        start = partial(self._summarise, state, False)
+        spare = state.detach() if torch.is_grad_enabled() else None
         length = self.checkpoint_steps or _SEGMENT
         checkpointed = self.checkpoint_steps is not None and torch.is_grad_enabled()
         fields: Fields = []
@@ -278,7 +286,7 @@ class Filter(nn.Module, ABC, Generic[State]):
             state = states[-1]
         result = rows.result(fields, state)
         if readable(rows.y):
-            report_lost(type(self).__name__, self.model, result, rows, start)
+            report_lost(type(self).__name__, self.model, result, rows, start, self._needs_jacobians)
         return result
 
 

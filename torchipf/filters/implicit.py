@@ -14,7 +14,7 @@ from torchipf.filters.results import Evidence
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators, antithetic, normal
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, check_choice, select
+from torchipf.model.tensors import Inputs, check_choice, check_size, select
 
 
 class ImplicitParticleFilter(ParticleFilter):
@@ -132,6 +132,10 @@ class ImplicitParticleFilter(ParticleFilter):
                 self._split(filtered.members, share, generator), filtered.log_weights
             )
         return smooth_mixture(self.bank, filtered, later, inputs, generator)
+
+    def _check_smoothing(self, state: Particles) -> None:
+        shape = state.members.mean.shape
+        check_size("smoothing compares each pair of particles, and so", *shape, shape[1])
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         self.bank._check_model(x, inputs, width)

@@ -11,7 +11,7 @@ from torchipf.linalg.factors import solve_root, with_unit_pivots
 from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators, antithetic, uniform
-from torchipf.model.tensors import Inputs, check_size
+from torchipf.model.tensors import Inputs
 
 # The members' share of the predicted variance at which half of a covariance is drawn.
 _APART = 0.1
@@ -51,7 +51,6 @@ def smooth_mixture(
 
 def _log_densities(members: Gaussian, points: Tensor, angles: Angles) -> Tensor:
     """Each point's log density under each member, up to a constant: (batch, point, member)."""
-    check_size("smoothing compares each pair of particles, and so", *points.shape, points.shape[1])
     root = with_unit_pivots(members.root)
     offsets = angles.wrap(points.unsqueeze(1) - members.mean.unsqueeze(2))
     distances = solve_root(root, offsets.mT, transposed=True).square().sum(-2)

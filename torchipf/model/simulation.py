@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchipf.linalg.runtime import full_precision, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row
+from torchipf.model.blame import blame
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
@@ -35,7 +36,7 @@ def simulate(
     """
     check_count("steps", steps)
     check_count("batch_size", batch_size)
-    x = batched_prior(model, prior, batch_size).sample(generator)
+    x = first = batched_prior(model, prior, batch_size).sample(generator)
     inputs = checked_inputs(model, inputs, (batch_size, steps), x)
     states, observations = [], []
     with full_precision(x):
@@ -51,8 +52,12 @@ def simulate(
     lost = ~torch.cat(result, -1).isfinite().all(-1)
     if readable(lost) and lost.any():
         step, sequence = lost.T.nonzero()[0].tolist()
+        before = (states[step - 1] if step else first)[sequence].detach()
+        now = {key: value[sequence, step] for key, value in inputs.items()}
+        cause = blame(model, before, torch.zeros_like(before), now) or (
+            "the dynamics diverged, an input is not finite, or a noise returned no covariance"
+        )
         raise ValueError(
-            f"the simulation of sequence {sequence} is not finite at step {step}: the dynamics "
-            "diverged, an input is not finite, or a noise function returned no covariance"
+            f"the simulation of sequence {sequence} is not finite at step {step}: {cause}"
         )
     return result
