@@ -84,8 +84,7 @@ def nis(result: FilterResult, y: Tensor, *, lengths: Lengths = None, dim: Dims =
 
     It needs no truth, only the observations y (batch, time, m) that were filtered.
     """
-    _check_shape("y", y, result.predicted_observation)
-    observed = ~y.isnan() & _active(y, lengths)
+    observed = observed_values(result, y, lengths)
     share = result.nis.unsqueeze(-1) / observed.sum(-1, keepdim=True).clamp_min(1)
     return _average(share, observed, dim)
 
@@ -116,6 +115,12 @@ def ess(result: FilterResult, *, lengths: Lengths = None, dim: Dims = None) -> T
         raise ValueError("result has no ess: only a filter with weighted particles gives one")
     sizes = result.ess.unsqueeze(-1)
     return _average(sizes, _active(sizes, lengths), dim)
+
+
+def observed_values(result: FilterResult, y: Tensor, lengths: Lengths) -> Tensor:
+    """Which entries of the y that gave `result` are neither missing nor padding."""
+    _check_shape("y", y, result.predicted_observation)
+    return ~y.isnan() & _active(y, lengths)
 
 
 def _error(
