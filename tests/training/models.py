@@ -35,3 +35,17 @@ def driven():
         [1.0],
         ipf.Gaussian([0.0], [1.0]),
     )
+
+
+def blind():
+    """Its observation is NaN everywhere."""
+    system = model()
+    system.observation = lambda x: (-1 - x * x).sqrt()
+    return system
+
+
+def rooted():
+    """xₜ = rate·x + √u + w, which is NaN for a negative u."""
+    system = model()
+    system.dynamics = lambda x, u: 0.3 * x + u.sqrt()
+    return system

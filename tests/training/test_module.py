@@ -158,3 +158,57 @@ def test_freezing_nothing_or_everything_is_refused():
     freeze(system, ["*"])
     with pytest.raises(ValueError, match="nothing to learn"):
         trainer().fit(FilterModule(ipf.UKFBank(system)), datamodule=small())
+
+
+def walk(q, r):
+    noises = ipf.DiagonalNoise([q]), ipf.DiagonalNoise([r])
+    return ipf.StateSpaceModel(lambda x: x, lambda x: x, *noises, ipf.Gaussian([0.0], [1.0]))
+
+
+class Twice(torch.optim.SGD):
+    """Evaluates each window twice, and may move the weights by `shift` between the two."""
+
+    def __init__(self, parameters, shift=0.0):
+        super().__init__(parameters, lr=0)
+        self.shift, self.losses = shift, []
+
+    def step(self, closure):
+        first = closure().item()
+        for parameter in self.param_groups[0]["params"]:
+            parameter.data += self.shift
+        self.losses.append((first, closure().item()))
+
+
+@pytest.mark.parametrize("particles", [None, 4])
+def test_a_second_evaluation_starts_where_the_first_did(particles):
+    bank = ipf.UKFBank(model())
+    filter = ipf.ImplicitParticleFilter(bank, particles, alpha=0.5) if particles else bank
+    runner, once = trainer(), Watch()
+    runner.fit(FilterModule(filter, optimizer=Twice), datamodule=small())
+    still = FilterModule(filter, optimizer=lambda parameters: torch.optim.SGD(parameters, lr=0))
+    trainer(once).fit(still, datamodule=small())
+    assert runner.optimizers[0].losses == [(loss, loss) for loss in once.losses]
+
+
+def test_a_step_that_fails_after_it_has_moved_is_undone_and_counted_once():
+    system = model(0.25)
+    module = FilterModule(ipf.UKFBank(system), optimizer=lambda p: Twice(p, shift=math.nan))
+    with pytest.raises(ValueError, match=r"not finite 4 times in a row\. Try a lower learning"):
+        trainer().fit(module, datamodule=small())
+    assert system.dynamics.rate == 0.25 and module.skipped_steps == 4
+
+
+def test_lbfgs_finds_the_noise_of_a_random_walk():
+    simulation = {"sequences": 1024, "steps": 30}
+    data = SimulatedData(walk(0.5, 0.1), simulation, validation=0, test=0, size=1024, window=10)
+    system = walk(1.0, 1.0)
+    trainer().fit(FilterModule(ipf.UKFBank(system), optimizer=torch.optim.LBFGS), datamodule=data)
+    # From a window's 10,240 values the standard errors are about 0.015 and 0.008.
+    assert system.process_noise.variance.item() == pytest.approx(0.5, abs=0.06)
+    assert system.observation_noise.variance.item() == pytest.approx(0.1, abs=0.035)
+
+
+def test_lbfgs_on_small_windows_is_warned_of():
+    module = FilterModule(ipf.UKFBank(model()), optimizer=lambda p: torch.optim.LBFGS(p, 1, 2))
+    with pytest.warns(UserWarning, match="a window of 6 observed values"):
+        trainer().fit(module, datamodule=small())

@@ -79,9 +79,9 @@ def build_filter(config: Config, model: StateSpaceModel) -> Filter:
 def locate(target: Any) -> Callable[..., Any]:
     """What `package.module.name`, `folder/file.py:name` or `file.py` (its `model`) refers to."""
     target = str(target)
-    file, _, name = (f"{target}:" if target.endswith(".py") else target).rpartition(":")
-    if file.endswith(".py"):
-        module, name = _import_file(file), name or _DEFAULT_FUNCTION
+    if place := file_and_name(target):
+        file, name = place
+        module = _import_file(file)
         if not callable(getattr(module, name, None)):
             raise ValueError(f"{file} defines no {name!r}. Name a function or class: {file}:NAME")
         found = getattr(module, name)
@@ -93,6 +93,27 @@ def locate(target: Any) -> Callable[..., Any]:
             f"cannot find the _target_ {target!r}: {error}. "
             "Code that is not installed is named by its file, as my_model.py:Name"
         ) from None
+
+
+def file_and_name(target: Any) -> tuple[str, str] | None:
+    """The two halves of a target in a file, and None for one that is imported."""
+    target = str(target)
+    file, _, name = (f"{target}:" if target.endswith(".py") else target).rpartition(":")
+    return (file, name or _DEFAULT_FUNCTION) if file.endswith(".py") else None
+
+
+def same_target(stored: Any, given: Any) -> bool:
+    """Whether two targets name one thing, however its file is spelled."""
+    then, now = file_and_name(stored), file_and_name(given)
+    if then is None or now is None:
+        return stored == given
+    return then[1] == now[1] and same_file(then[0], now[0])
+
+
+def same_file(stored: str, given: str) -> bool:
+    """Whether two paths lead to one file. If one leads nowhere from here, its name decides."""
+    then, now = Path(stored).expanduser(), Path(given).expanduser()
+    return then.samefile(now) if then.exists() and now.exists() else then.name == now.name
 
 
 def _import_file(name: str) -> ModuleType:

@@ -1,5 +1,6 @@
 """Checkpoints, the progress bar and the trajectory figure of a run."""
 
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -22,8 +23,10 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """A checkpoint replaces the one before only once it is whole."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        # Torch's own writer would report a full disk as an unexpected position in the file.
+        torch.save(checkpoint, content := io.BytesIO())
         with atomic_output(path) as temporary:
-            torch.save(checkpoint, temporary)
+            temporary.write_bytes(content.getbuffer())
 
 
 class BestAndLast(Checkpoint):
@@ -36,7 +39,7 @@ class BestAndLast(Checkpoint):
     def __init__(self, folder: Path) -> None:
         self.best_path, self.last_path = folder / "best.ckpt", folder / "last.ckpt"
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
-        self._best_is_written = False
+        self._best_is_written = self.last_is_written = False
 
     def state_dict(self) -> dict[str, Any]:
         return self._best
@@ -45,23 +48,34 @@ class BestAndLast(Checkpoint):
         self._best = state_dict
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if not all(parameter.isfinite().all() for parameter in module.parameters()):
-            raise ValueError(
-                "training stopped: a parameter is no longer finite. Try a lower learning rate"
-            )
+        _require_finite(module)
         # Lightning keeps an earlier validation's loss, which then is no lower than the best.
         loss = float(trainer.callback_metrics.get(MONITOR, math.inf))
+        # Ranks may differ in the last bit, and one that saved alone would wait for ever.
+        loss = trainer.strategy.broadcast(loss)
         if loss < self._best["loss"]:
             weights = {k: v.to("cpu", copy=True) for k, v in module.state_dict().items()}
             self._best, self._best_is_written = {"loss": loss, "weights": weights}, True
             trainer.save_checkpoint(self.best_path, weights_only=False)
+        self.save_last(trainer)
+
+    def save_last(self, trainer: Trainer) -> None:
+        _require_finite(trainer.lightning_module)
         trainer.save_checkpoint(self.last_path, weights_only=False)
+        self.last_is_written = True
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         if self._best["weights"] is not None:
             module.load_state_dict(self._best["weights"])
         if not self._best_is_written:
             trainer.save_checkpoint(self.best_path, weights_only=True)
+
+
+def _require_finite(module: LightningModule) -> None:
+    if not all(parameter.isfinite().all() for parameter in module.parameters()):
+        raise ValueError(
+            "training stopped: a parameter is no longer finite. Try a lower learning rate"
+        )
 
 
 class Progress(ProgressBar):

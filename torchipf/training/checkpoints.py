@@ -12,7 +12,9 @@ from torchipf.training.building import (
     Config,
     build_filter,
     build_system,
+    file_and_name,
     registered_targets,
+    same_target,
     targets,
 )
 
@@ -21,15 +23,19 @@ KEY = "torchipf"
 VERSION = 1
 
 
-def load_filter(path: str | Path, *, trust: bool = False) -> Filter:
+def load_filter(
+    path: str | Path, *, trust: bool = False, system: str | Path | None = None
+) -> Filter:
     """The trained filter in a checkpoint of `torchipf train`, on the CPU and in evaluation mode.
 
     Args:
         path: a `best.ckpt` or `last.ckpt`. It is read with `weights_only=True`.
         trust: let the stored config call anything, such as a model in your own file. Otherwise
             only what `torchipf`, `torchipf.systems` and `torchipf.nn` export is called.
+        system: where your model's file is now, as `FILE.py` or `FILE.py:NAME`. It needs no trust.
     """
-    return restore_filter(read_checkpoint(path), trust)
+    own = None if system is None else {"_target_": str(system)}
+    return restore_filter(read_checkpoint(path), trust, own)
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
@@ -61,19 +67,37 @@ def restore_filter(
             "the checkpoint stores no system and filter to build. Build them yourself, and use "
             "FilterModule.load_from_checkpoint(path, filter=...)"
         )
-    allowed = registered_targets()
-    named = map(str, targets([None if system else config["system"], config["filter"]]))
-    if not trust and (foreign := sorted(set(named) - allowed)):
-        raise FileError(
-            f"the checkpoint would run {', '.join(foreign)}, which is not part of torchipf. "
-            "If you trust it, pass trust=true"
-        )
+    stored = dict(config["system"])
+    if system is not None:
+        # The same file in another place keeps the arguments that it was trained with.
+        target = stored.pop("_target_", None)
+        moved = file_and_name(target) and same_target(target, system.get("_target_"))
+        stored = {k: v for k, v in stored.items() if k not in system} if moved else {}
+    _check_targets([stored, config["filter"]], trust, stored.get("_target_"))
     weights = {key.removeprefix("filter."): v for key, v in checkpoint["state_dict"].items()}
     if dtype is None and any(value.dtype == torch.float64 for value in weights.values()):
         dtype = "float64"
-    filter = build_filter(config["filter"], build_system(system or config["system"], dtype))
+    filter = build_filter(config["filter"], build_system({**stored, **(system or {})}, dtype))
     try:
         filter.load_state_dict(weights)
     except RuntimeError as error:
         raise FileError(f"the model has changed since the checkpoint was saved. {error}") from None
     return filter.eval()
+
+
+def _check_targets(stored: list[Config], trust: bool, system: Any) -> None:
+    """Refuse to run foreign code without trust, or a file that is not where it was."""
+    foreign = sorted(set(map(str, targets(stored))) - registered_targets())
+    _, name = file_and_name(system) or (None, "model")
+    offer = f"name your model's file with system=PATH{'' if name == 'model' else f':{name}'}"
+    if foreign and not trust:
+        raise FileError(
+            f"the checkpoint would run {', '.join(foreign)}, which is not part of torchipf. "
+            f"If you trust it, pass trust=true, or {offer}"
+        )
+    for file, _ in filter(None, map(file_and_name, foreign)):
+        if not Path(file).expanduser().is_file():
+            raise FileError(
+                f"the checkpoint needs {file}, which is not there from {Path.cwd()}. "
+                f"Work in the folder where it was trained, or {offer}"
+            )

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchipf import evaluation
-from torchipf.filters import Filter, FilterResult, LostSequenceWarning
+from torchipf.filters import Filter, FilterResult
+from torchipf.filters.lost import UNKNOWN_CAUSE, Loss, collecting_losses, is_lost
 from torchipf.model.tensors import check_count, select
 from torchipf.training import checkpoints
 from torchipf.training.objective import Mean, Objective, is_position
@@ -20,7 +22,21 @@ from torchipf.training.sources import seeded
 from torchipf.training.windows import Window
 
 _TRAINING, _SCORING = 2, 3
+# A window with fewer observed values than this is too noisy to be fitted on its own.
+_FEW_VALUES = 1000
 _ROOTS = {"state_mse": "rmse", "forecast_mse": "forecast_rmse", "distance": "distance_rmse"}
+
+
+@dataclass
+class _Step:
+    """What one optimiser step remembers. L-BFGS evaluates its window many times."""
+
+    origin: Any
+    """The carried state from which every evaluation starts."""
+    evaluations: int = 0
+    weights: list[Tensor] | None = None
+    """Those of the first evaluation, if its gradient was finite."""
+    failed: bool = False
 
 
 class FilterModule(LightningModule):
@@ -60,6 +76,8 @@ class FilterModule(LightningModule):
         self._seed, self._config = seed, dict(config or {})
         self.skipped_steps = self._skipped_in_a_row = 0
         self._carried: Any = None
+        self._step = _Step(None)
+        self._cause: str | None = None
         self._stored: list[list[Tensor]] = []
         self._totals: dict[str, Mean] = {}
 
@@ -83,19 +101,40 @@ class FilterModule(LightningModule):
     def _learned(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
+    def on_train_batch_start(self, window: Window, index: int) -> None:
+        self._step = _Step(self._carried if window.continues else None)
+        if index == 1 and not self.current_epoch:
+            self._warn_of_overfitting(window)
+
+    def _warn_of_overfitting(self, window: Window) -> None:
+        values = int((~window.y.isnan()).sum())
+        if isinstance(self.trainer.optimizers[0], torch.optim.LBFGS) and values < _FEW_VALUES:
+            warnings.warn(
+                f"LBFGS fits each window on its own, and a window of {values} observed values can "
+                "take a variance to zero for good. Use larger batches or windows, best all the "
+                "data in one",
+                stacklevel=1,
+            )
+
     def training_step(self, window: Window, index: int) -> Tensor:
         # Each step has a generator of its own, so that a resumed run draws what this one would.
         generator = self._generator(
             _TRAINING, self.global_rank, self.trainer.fit_loop.total_batch_idx
         )
-        state = self._carried if window.continues else None
-        with warnings.catch_warnings(action="ignore", category=LostSequenceWarning):
-            terms, result = self.objective._measure(self.filter, window, state, generator)
-        self._carry(result, generator)
+        step = self._step
+        with collecting_losses() as losses:
+            terms, result = self.objective._measure(self.filter, window, step.origin, generator)
         loss = self.objective._loss(terms)
-        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        if not step.evaluations:
+            self._carry(result, generator)
+            self._cause = self._cause or _cause(losses, result, window)
+            self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        step.evaluations += 1
+        if self.trainer.world_size > 1:
+            # An optimiser that looks at the loss must decide alike on all ranks, or they hang.
+            loss = loss - loss.detach() + self.trainer.strategy.reduce(loss.detach().clone())
         # This adds zero. It gives every parameter a gradient, as DDP demands, and makes all of
-        # them NaN on every rank if this rank's loss is not finite.
+        # them NaN on every rank if a rank's loss is not finite.
         return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self._learned)
 
     def _carry(self, result: FilterResult, generator: torch.Generator) -> None:
@@ -108,22 +147,51 @@ class FilterModule(LightningModule):
             self._carried = self._carried._map(partial(select, alive), fresh)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Runs after each evaluation's backward pass."""
         gradients = [p.grad for p in self._learned if p.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients)
-        if norm.isfinite():
-            self._skipped_in_a_row = 0
-            self.log("train/gradient_norm", norm, batch_size=1)
-        else:
+        if not norm.isfinite():
             optimizer.zero_grad(set_to_none=True)  # An optimiser passes over what has no gradient.
-            self.skipped_steps += 1
-            self._skipped_in_a_row += 1
+            self._step.failed = True
+        elif self._step.evaluations == 1:
+            self._step.weights = [parameter.detach().clone() for parameter in self._learned]
+            self.log("train/gradient_norm", norm, batch_size=1)
+
+    def optimizer_step(
+        self, epoch: int, index: int, optimizer: Any, closure: Callable[[], Any] | None = None
+    ) -> None:
+        optimizer.step(closure=closure)
+        if not self._step.failed:
+            self._skipped_in_a_row, self._cause = 0, None
+        else:
+            self._skip(optimizer)
         self.log("train/skipped_steps", float(self.skipped_steps), batch_size=1)
         self.log("train/learning_rate", optimizer.param_groups[0]["lr"], batch_size=1)
+
+    @torch.no_grad()
+    def _skip(self, optimizer: torch.optim.Optimizer) -> None:
+        if self._step.weights is not None:
+            # The optimiser moved on before it failed: undo that, and what it learned on the way.
+            for parameter, weights in zip(self._learned, self._step.weights, strict=True):
+                parameter.copy_(weights)
+            optimizer.state.clear()
+        self.skipped_steps += 1
+        self._skipped_in_a_row += 1
         if self._skipped_in_a_row >= self._max_skipped:
-            raise ValueError(
-                f"training stopped: the loss or its gradient was not finite {self._max_skipped} "
-                "times in a row. Try a lower learning rate, a shorter window or more noise"
-            )
+            raise self._not_finite()
+
+    def on_train_end(self) -> None:
+        if self.skipped_steps and self.skipped_steps >= self.global_step:
+            raise self._not_finite()
+
+    def _not_finite(self) -> ValueError:
+        advice = "Try a lower learning rate, a shorter window or more noise"
+        if self.skipped_steps >= self.global_step and self._step.weights is None:
+            advice = "No step was taken, so the fault lies in the model as it starts, or the data"
+        return ValueError(
+            f"training stopped: the loss or its gradient was not finite {self._skipped_in_a_row} "
+            f"times in a row. {self._cause or ''}{advice}"
+        )
 
     def on_train_epoch_end(self) -> None:
         values = learned_values(self.filter.model)
@@ -204,3 +272,16 @@ class FilterModule(LightningModule):
             with torch.no_grad():
                 form = self.filter.initial_state(len(tensors[0]), generator=self._generator())
             self._carried = form._map(lambda _: tensors.pop(0).to(self.device))
+
+
+def _cause(losses: list[Loss], result: FilterResult, window: Window) -> str | None:
+    """The sentence that says where a window lost a sequence, and through which part."""
+    lost = is_lost(result)
+    if not losses or not lost.any():
+        return None
+    step, sequence = lost.T.nonzero()[0].tolist()
+    causes = (loss.cause for loss in losses if loss.sequence == sequence and loss.cause)
+    return (
+        f"The filter lost a sequence or segment at its step {window.start + step}: "
+        f"{next(causes, UNKNOWN_CAUSE)}. "
+    )

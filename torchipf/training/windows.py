@@ -27,6 +27,8 @@ class Window(NamedTuple):
     """The leading rows that are filtered but not scored."""
     settling: int = 0
     """Those of them that are filtered without gradients."""
+    start: int = 0
+    """The rows of the sequences that lie before it."""
 
     @property
     def scored(self) -> Tensor:
@@ -52,7 +54,7 @@ class Split:
 
     def window(self, indices: Tensor, start: int, stop: int | None, dtype: torch.dtype) -> Window:
         batch = self.sequences.pad(indices, start, stop, dtype=dtype)
-        return Window(*batch, continues=start > 0, skip=max(self.skip - start, 0))
+        return Window(*batch, continues=start > 0, skip=max(self.skip - start, 0), start=start)
 
 
 def view(data: Sequences, offsets: Tensor, lengths: Tensor) -> Sequences:
