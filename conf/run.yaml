@@ -10,5 +10,6 @@ hydra:
   sweep:
     dir: outputs/${hydra.job.config_name}/${now:%Y-%m-%d_%H-%M-%S_%f}
     subdir: ${hydra.job.num}
+  output_subdir: null  # a command writes .hydra itself, once an earlier run's is out of the way
   job:
     name: ${hydra.job.config_name}

@@ -41,7 +41,7 @@ batches:
 
 freeze: []  # parts or parameters that keep their values, as [dynamics,*.bias]
 
-optimizer:
+optimizer:  # any argument of its class, as optimizer.weight_decay=0.01
   _target_: torch.optim.Adam
   lr: 0.1
 
@@ -49,7 +49,7 @@ schedule:
   warmup: 0    # steps over which the learning rate rises
   floor: 0.05  # a cosine takes it down to this share; 1 keeps it constant
 
-trainer:  # any argument of Lightning's Trainer; add one with +trainer.NAME=VALUE
+trainer:  # any argument of Lightning's Trainer, as trainer.max_steps=100
   max_epochs: 3
   accelerator: auto
   devices: 1

@@ -1,6 +1,5 @@
-"""Callbacks that the runs in `test_processes` name in their configs."""
+"""Callbacks that the runs of these tests name in their configs."""
 
-import os
 import signal
 
 import torch
@@ -8,14 +7,25 @@ from lightning.pytorch.callbacks import Callback
 
 
 class Kill(Callback):
-    """Ends its own process with no warning, as a cluster's scheduler does."""
+    """Signals its own process during a step, as a cluster's scheduler or a keyboard does."""
 
-    def __init__(self, step):
-        self.step = step
+    def __init__(self, step, names=("SIGKILL",), rank=0):
+        self.step, self.names, self.rank = step, names, rank
 
-    def on_train_batch_end(self, trainer, *_):
-        if trainer.global_step == self.step:
-            os.kill(os.getpid(), signal.SIGKILL)
+    def on_before_optimizer_step(self, trainer, *_):
+        if (trainer.global_step + 1, trainer.global_rank) == (self.step, self.rank):
+            for name in self.names:
+                signal.raise_signal(getattr(signal, name))
+
+
+class Disagree(Callback):
+    """After the first epoch, puts the ranks' validation losses an ulp either side of the best."""
+
+    def on_train_epoch_end(self, trainer, module):
+        side = 2.0 * trainer.global_rank if trainer.current_epoch else 1.0
+        trainer.callback_metrics["validation/loss"] = torch.tensor(1.0).nextafter(
+            torch.tensor(side)
+        )
 
 
 class Record(Callback):

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hydra import compose, initialize_config_dir
 
-from torchipf.commands.entry import CONF
+from torchipf.commands.manual import CONF
 from torchipf.commands.overrides import for_hydra
 from torchipf.commands.shared import plain
 from torchipf.training import Objective
@@ -80,9 +80,55 @@ def test_column_names_need_no_quotes_of_hydras():
 
 
 @pytest.mark.parametrize(
+    ("typed", "value"),
+    [
+        ("[gyro_rad[0],p_x [m]]", ["gyro_rad[0]", "p_x [m]"]),
+        ("[[m] x [s], a[1,2], 'b,]', it's]", ["[m] x [s]", "a[1,2]", "b,]", "it's"]),
+        ("{u: [a[0], Speed (m/s)], v: b[1]}", {"u": ["a[0]", "Speed (m/s)"], "v": "b[1]"}),
+        ("gyro_rad[0]", "gyro_rad[0]"),
+        ("[m] x [s]", "[m] x [s]"),
+        (" ", " "),
+        ("\t", "\t"),
+    ],
+)
+def test_brackets_and_blanks_arrive_as_they_were_typed(typed, value):
+    assert plain(composed("filter", f"data.inputs={typed}"))["data"]["inputs"] == value
+
+
+def test_a_sweep_over_names_with_brackets_has_a_job_for_each():
+    assert for_hydra(["-m", "data.states=[a[0]],[a[1]]"])[0] == "data.states=['a[0]'],['a[1]']"
+
+
+def test_an_added_setting_that_nothing_reads_is_reported(torchipf):
+    with pytest.warns(UserWarning, match="stepz has no effect. Did you mean steps?") as caught:
+        torchipf("simulate system=growth +stepz=1 +count=2 steps=${count}")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("simulate step=3", "'step'.\nThere is no such setting"),
+        ("filter forcast=3", "no setting forcast. Did you mean forecast=3?"),
+        ("filter filter=ukf filter.hubr=2", "Did you mean filter.huber=2?"),
+        ("filter --data log.csv", "no option --data: settings are written as key=value. Did you"),
+        ("filter --data=log.csv", "Did you mean data.path=log.csv?"),
+        ("filter data=log.csv", "Did you mean data.path=log.csv?"),
+        ("filter --smooth system=growth", "Did you mean smooth=true?"),
+        ("filter system=growth filter.alpha=half", "filter.alpha is 'half', but must be a number"),
+        ("train lr=0.1", "Did you mean optimizer.lr=0.1?"),
+        ("train --max-epochs 2", "Did you mean trainer.max_epochs=2?"),
+        ("train optimizer.lr=fast", "must be a number, as in optimizer.lr=0.001"),
+        ("train optimizer.weight_dekay=1", "Did you mean optimizer.weight_decay?"),
+        ("train trainer.max_step=2", "Did you mean trainer.max_steps?"),
+        ("train trainer.enable_progress_bar=no", "must be true or false"),
+        ("train schedule.floor=low", "schedule.floor is 'low', but must be a number"),
+        ("train test=no", "test is 'no'"),
+        ("compare rusn=3", "Did you mean runs=3?"),
+        ("compare runs=1 steps=1 filters=[{use:ukf,hubr:2}]", "Did you mean ukf.huber?"),
+        ("benchmark zzz=3", "no setting zzz. torchipf benchmark --help lists the settings"),
+        ("simulate system=model.py system.rate=0.5", "takes a +: +system.rate=0.5"),
+        ("simulate system.forcing=high", "system.forcing is 'high', but must be a number"),
+        ("simulate step=3", "no setting step. Did you mean steps=3?"),
         ("simulate system=lorenz", "lorenz96"),
         ("simulate steps=many", "steps is 'many'"),
         ("simulate steps=1000000000", "too large"),

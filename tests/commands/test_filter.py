@@ -131,3 +131,38 @@ def test_no_input_is_overwritten(torchipf):
     assert "it is the input" in torchipf(words, "output=./d.csv", status=1).err
     assert "plot's name" in torchipf(words, "plot=d.csv", status=1).err
     assert Path("d.csv").read_text() == "y\n1\n"
+
+
+def test_columns_with_brackets_are_read_from_a_file_parted_by_blanks(torchipf):
+    Path("d.txt").write_text("t gyro[0] gyro[1]\n0 3 6\n")
+    columns = "data.path=d.txt data.observations=[gyro[1],gyro[0]] +system.size=2"
+    torchipf(f"{WALK} filter=ukf {columns}", "data.separator= ", "state_names=[x [m],y [m]]")
+    assert estimates().loc[0, ["mean_x [m]", "mean_y [m]"]].tolist() == pytest.approx([4, 2])
+
+
+@pytest.mark.parametrize("more", ["filter=ekf", "filter=uipf", "filter=ukf smooth=true"])
+def test_a_model_that_is_lost_at_once_fails_and_writes_nothing(torchipf, more):
+    walks([3, 3])
+    words = f"filter system=model.py:blind data.path=d.npz output=out.csv {more}"
+    error = torchipf(words, status=1).err
+    assert "sequence 0 at step 0, sequence 1 at step 0: observation returned NaN" in error
+    assert not Path("out.csv").exists()
+
+
+def test_a_loss_in_a_later_chunk_or_in_the_forecast_is_named_by_its_row(torchipf, monkeypatch):
+    monkeypatch.setattr(streaming, "_MOST_ROWS", 2)
+    Path("d.csv").write_text("run,y,u\n" + "a,1,0\n" * 5 + "b,1,0\n" * 3 + "b,1,-1\n")
+    columns = "data.path=d.csv data.observations=y data.sequence=run data.inputs={u:u}"
+    words = f"filter system=model.py:rooted filter=ukf plot=false {columns}"
+    error = torchipf(words, "forecast=2", "future={u:-1}").err
+    assert "sequence b at step 3, sequence a at step 5: dynamics returned NaN" in error
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [("filter.num_particles=40000", "each pair of particles"), ("filter=enkf", "no smoother")],
+)
+def test_a_smoother_is_refused_before_any_row_is_filtered(torchipf, monkeypatch, more, message):
+    walks([3])
+    monkeypatch.setattr(ipf.Filter, "_take", lambda *_: pytest.fail("a row was filtered"))
+    assert message in torchipf(f"{WALK} data.path=d.npz smooth=true {more}", status=1).err

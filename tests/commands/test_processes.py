@@ -44,15 +44,18 @@ def test_a_killed_run_resumes_to_the_unbroken_result(torchipf, script):
 
 def test_two_ranks_agree_on_weights_differ_in_data_and_noise_and_repeat(script):
     words = f"{RUN} trainer.devices=2 schedule.floor=1"
-    words += " +trainer.callbacks=[{_target_:spies.py:Record}] trainer.max_epochs=1"
-    finished = script(f"{words} trainer.max_epochs=3 hydra.run.dir=whole")
+    words += " trainer.max_epochs=3 trainer.callbacks=[{_target_:spies.py:Record}"
+    finished = script(f"{words},{{_target_:spies.py:Disagree}}] hydra.run.dir=whole")
+    assert torch.load("whole/best.ckpt", weights_only=True)["epoch"] == 1
     assert finished.stdout.count("Checkpoint") == 1
     first, second = (torch.load(f"whole/rank_{rank}.pt") for rank in (0, 1))
     assert first["weights"] == second["weights"]
     assert all(one != other for one, other in zip(first["y"], second["y"], strict=True))
     assert len({*first["seeds"], *second["seeds"]}) == 18
 
-    # Done again in two parts, the run ends the same: each rank gets its own state back.
-    script(f"{words} test=false hydra.run.dir=part")
-    script(f"{words} test=false trainer.max_epochs=3 resume=part/last.ckpt hydra.run.dir=rest")
+    # Stopped by a signal to one rank, it resumes to the same end: each gets its own state back.
+    stop = "{_target_:spies.py:Kill,step:5,names:[SIGTERM],rank:1}"
+    (line,) = script(f"{words},{stop}] hydra.run.dir=part", status=143).stderr.splitlines()
+    assert line.endswith(" resume=part/last.ckpt")
+    script(f"{words}] test=false resume=part/last.ckpt hydra.run.dir=rest")
     assert torch.load("rest/rank_1.pt")["weights"] == second["weights"]

@@ -109,3 +109,38 @@ def test_a_run_that_stopped_inside_an_epoch_resumes_exactly(torchipf):
     assert Path("second/best.ckpt").exists()
     error = torchipf(f"{words} seed=1 resume=first/last.ckpt", status=1).err
     assert "seed was 0 and is 1" in error
+
+
+@pytest.mark.parametrize(
+    ("words", "steps"),
+    [
+        ("trainer.max_steps=2", 2),
+        ("trainer.max_steps=2 trainer.max_epochs=null trainer.logger=false", 2),
+        ("+trainer.max_epochs=1 trainer.accumulate_grad_batches=4 trainer.plugins=null", 2),
+        ("trainer.max_epochs=1 trainer.limit_train_batches=3 trainer.precision=64", 3),
+        ("trainer.max_steps=1 trainer.num_sanity_val_steps=1 optimizer.weight_decay=0.1", 1),
+        ("trainer.fast_dev_run=true trainer.limit_test_batches=0", 1),
+    ],
+)
+def test_any_argument_of_the_trainer_works(torchipf, words, steps):
+    torchipf(f"{SMALL} {words} hydra.run.dir=run")
+    assert torch.load("run/last.ckpt", weights_only=True)["global_step"] == steps
+
+
+def test_a_run_without_checkpoints_still_reports(torchipf):
+    words = "trainer.max_steps=1 trainer.enable_checkpointing=false hydra.run.dir=run"
+    assert "Checkpoint" not in torchipf(f"{SMALL} {words}").out
+    assert results("run")["test"] and not list(Path("run").glob("*.ckpt"))
+
+
+@pytest.mark.parametrize("length", ["trainer.max_epochs=3", "trainer.max_steps=2"])
+def test_a_model_that_is_lost_at_once_is_blamed_and_not_the_learning_rate(torchipf, length):
+    error = torchipf(f"{SMALL.replace('=model.py', '=model.py:blind', 1)} {length}", status=1).err
+    assert "at its step 0: observation returned NaN" in error and "learning rate" not in error
+
+
+def test_a_loss_in_a_later_window_is_named_by_its_row(torchipf):
+    Path("d.csv").write_text("y,u\n" + "1,0\n" * 5 + "1,-1\n" * 9)
+    words = "train system=model.py:rooted filter=ekf batches.window=2 max_skipped=2"
+    error = torchipf(f"{words} data.path=d.csv data.observations=y data.inputs={{u:u}}", status=1)
+    assert "at its step 5: dynamics returned NaN" in error.err

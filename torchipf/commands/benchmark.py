@@ -15,7 +15,8 @@ from tqdm import tqdm
 from torchipf.benchmark.cells import PEERS, Cell, Measurement, sweep
 from torchipf.benchmark.figure import speed_figure
 from torchipf.benchmark.runner import run_cell
-from torchipf.commands.reports import write_report
+from torchipf.commands.folders import claim_folder
+from torchipf.commands.reports import REPORT, write_report
 from torchipf.commands.shared import plain, table
 from torchipf.model.tensors import check_choice, check_count
 
@@ -33,6 +34,7 @@ def run(cfg: DictConfig) -> None:
     ours = dict.fromkeys(cell for case in cases for cell in sweep(settings | case, device))
     rivals = {cell: list(filter(None, map(cell.for_peer, peers))) for cell in ours}
     cells = list(dict.fromkeys(each for cell in ours for each in (cell, *rivals[cell])))
+    claim_folder(cfg, [*REPORT, "speed.png"])
 
     # Rounds interleave the libraries, so that a busy spell of the machine favours none of them.
     found: dict[Cell, Measurement] = {}

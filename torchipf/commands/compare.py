@@ -12,12 +12,15 @@ from hydra.errors import MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
-from torchipf.commands.entry import CONF
-from torchipf.commands.reports import write_report
+from torchipf.commands.folders import claim_folder
+from torchipf.commands.manual import CONF
+from torchipf.commands.reports import REPORT, write_report
 from torchipf.commands.shared import plain, table
+from torchipf.commands.slips import check_targets
 from torchipf.evaluation.figure import error_figure
 from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
 from torchipf.filters import Filter
+from torchipf.filters.lost import collecting_losses
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count
 from torchipf.training.building import build_filter, build_system
@@ -52,13 +55,19 @@ def run(cfg: DictConfig) -> None:
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from None
         trackers[label] = tracker
+    claim_folder(cfg, [*REPORT, "rmse.png"])
 
-    reports = {}
+    reports, causes = {}, []
     for label, tracker in trackers.items():
         generators = [seeded(seed, _FILTER, i, device=config["device"]) for i in range(count)]
-        with tqdm(desc=label, total=count * steps, unit="row", leave=False) as bar:
+        with (
+            tqdm(desc=label, total=count * steps, unit="row", leave=False) as bar,
+            collecting_losses() as losses,
+        ):
             reports[label] = evaluate(tracker, runs, generators, burn_in, bar.update)
-    _report(config, trackers, reports)
+        if cause := next((loss.cause for loss in losses if loss.cause), None):
+            causes.append(f"{label} lost a run where {cause}.")
+    _report(config, trackers, reports, causes)
 
 
 def _system(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:
@@ -110,7 +119,9 @@ def _build(entry: Any, config: dict[str, Any]) -> tuple[str, Filter]:
     if not isinstance(own, dict):
         raise ValueError(f"{use}'s system is {own!r}, but must hold changes, as {{noise:gaussian}}")
     model = _system(config, own)
-    return str(label), build_filter(_merged(settings, changes), model).to(config["device"])
+    settings = _merged(settings, changes)
+    check_targets(settings, use)
+    return str(label), build_filter(settings, model).to(config["device"])
 
 
 def _mentions(changes: dict[str, Any]) -> Iterator[str]:
@@ -126,7 +137,10 @@ def _merged(settings: dict[str, Any], changes: dict[str, Any]) -> Any:
 
 
 def _report(
-    config: dict[str, Any], trackers: dict[str, Filter], reports: dict[str, Report]
+    config: dict[str, Any],
+    trackers: dict[str, Filter],
+    reports: dict[str, Report],
+    causes: list[str],
 ) -> None:
     names = next(iter(reports.values())).scores
     rows: list[list[Any]] = [["filter", "N", *(_HEADINGS.get(name, name) for name in names)]]
@@ -135,7 +149,7 @@ def _report(
         rows.append([label, size_of(trackers[label]), *scores])
     text = table(rows)
     if any(report.scores["lost"] for report in reports.values()):
-        text += f"\n\n{_LOST}"
+        text = "\n".join([text, "", _LOST, *causes])
     print(text)
 
     document = {

@@ -1,48 +1,38 @@
-"""What the innovations say about a run of `torchipf filter`, gathered chunk by chunk."""
+"""The summary and the warnings of `torchipf filter`, gathered chunk by chunk."""
 
 import torch
 from torch import Tensor
 
 from torchipf.commands.streaming import Chunk
+from torchipf.evaluation.fit import Innovations
 from torchipf.files import Sequences
+from torchipf.filters.lost import Loss, describe, is_lost
 from torchipf.model import StateSpaceModel
 from torchipf.training.objective import Mean, gaussian_errors, is_position
 
-# A misfit is reported if the mean NIS is off by this factor, and by more than chance explains.
-_FACTOR, _DEVIATIONS = 2.0, 4.0
-# Rounding is reported once it reaches this share of an innovation's standard deviation.
-_ROUNDING = 0.05
-_NAMED = 5
-
 
 class Diagnosis:
-    """Totals for each sequence, from which come a summary and the warnings."""
+    """Totals over a file's sequences, which are named by the user's own ids."""
 
     def __init__(self, data: Sequences, model: StateSpaceModel) -> None:
         self._data, self._angles = data, model._x_angles
-        self._nis, self._observed, self._log_likelihood = torch.zeros(3, len(data)).double()
+        self._innovations = Innovations(data.ids)
+        self._log_likelihood = Mean(*torch.zeros(2, dtype=torch.float64))
         self._squared_error, self._known_rows = Mean(*torch.zeros(2)), 0
-        self._lost: dict[int, int] = {}
-        self._rounded = False
+        self._lost: dict[str, Loss] = {}
+        self._any_finite = False
 
     def add(self, chunk: Chunk) -> None:
-        indices, start, batch, result = chunk
+        batch, result = chunk.batch, chunk.result
+        self._add_losses(chunk, torch.full_like(chunk.indices, chunk.start))
+        self._innovations.add(result, batch.y, batch.lengths, chunk.indices)
+
         active = (torch.arange(batch.y.shape[1]) < batch.lengths.unsqueeze(-1)).to(batch.y.device)
-        finite = ((result.mean + result.variance).sum(-1) + result.log_likelihood).isfinite()
-        lost, sound = active & ~finite, active & finite
-        for row in lost.any(1).nonzero().flatten().tolist():
-            self._lost.setdefault(int(indices[row]), start + int(lost[row].nonzero()[0]))
-
-        def total(values: Tensor) -> Tensor:
-            return values.where(sound, 0).cpu().double().sum(1)
-
-        self._nis[indices] += total(result.nis)
-        self._observed[indices] += total((~batch.y.isnan()).sum(-1))
-        self._log_likelihood[indices] += total(result.log_likelihood)
-        if batch.y.dtype == torch.float32:
-            grain = batch.y.abs() * torch.finfo(torch.float32).eps
-            coarse = grain > _ROUNDING * result.predicted_observation_variance.sqrt()
-            self._rounded |= bool(coarse[sound].any())
+        self._any_finite |= bool(result.mean[active].isfinite().any())
+        sound = active & ~is_lost(result)
+        total = result.log_likelihood[sound].cpu().double().sum()
+        observed = (~batch.y[sound].isnan()).sum().cpu()
+        self._log_likelihood = self._log_likelihood.pooled(Mean(total, observed))
         if batch.states is not None:
             errors = gaussian_errors(
                 result.mean, result.variance, batch.states, active, self._angles
@@ -50,9 +40,22 @@ class Diagnosis:
             self._squared_error = self._squared_error.pooled(errors[0])
             self._known_rows += int((~batch.states.isnan()).any(-1).sum())
 
+    def add_forecast(self, chunk: Chunk) -> None:
+        self._add_losses(chunk, self._data.lengths[chunk.indices])
+
+    def _add_losses(self, chunk: Chunk, starts: Tensor) -> None:
+        for member, step, cause in chunk.losses:
+            name = self._data.ids[int(chunk.indices[int(member)])]
+            self._lost.setdefault(name, Loss(name, int(starts[int(member)]) + step, cause))
+
+    def require_estimates(self) -> None:
+        if not self._any_finite:
+            raise ValueError(f"no estimate is finite, so none is written. The {self._losses()}")
+
     def summary(self) -> list[tuple[str, float]]:
-        rows = [("log-likelihood of each observed value", self._per_value(self._log_likelihood))]
-        rows.append(("mean NIS (1 if the model fits)", self._per_value(self._nis)))
+        total, observed = self._log_likelihood
+        rows = [("log-likelihood of each observed value", float(total / observed))]
+        rows.append(("mean NIS (1 if the model fits)", self._innovations.mean_nis))
         error = self._squared_error
         if error.size:
             rows.append(("RMSE of each true component", float(error.value.sqrt())))
@@ -60,48 +63,19 @@ class Diagnosis:
             rows.append(("RMSE of the distance", float((error.total / self._known_rows).sqrt())))
         return rows
 
-    def _per_value(self, totals: Tensor) -> float:
-        return float(totals.sum() / self._observed.sum())
-
     def warnings(self) -> list[str]:
-        found = [self._misfit()]
+        found = self._innovations.findings(
+            for_fit="Check the columns and their units, learn the noise with torchipf train, or, "
+            "for outliers, try filter=ukf filter.huber=1.5",
+            for_rounding="Use dtype=float64",
+        )
         if self._lost:
-            places = [f"{self._data.ids[i]} at step {step}" for i, step in self._lost.items()]
-            found.append(
-                f"the filter lost sequence {_some(places)}, and the estimates there are empty: "
-                "the model returned NaN, or the estimate diverged"
-            )
-        elif not self._observed.any():
+            found.append(f"the {self._losses()}. The estimates from there on are empty")
+        elif not self._log_likelihood.size:
             found.append("every observation is missing, so the estimates are the model's alone")
-        if self._rounded:
-            found.append(
-                "the observations are so large beside their noise that float32 rounds them "
-                "visibly. Use dtype=float64"
-            )
-        return [warning for warning in found if warning]
+        return found
 
-    def _misfit(self) -> str | None:
-        if _implausible(self._nis.sum(), self._observed.sum()):
-            mean = self._per_value(self._nis)
-            return (
-                "the model does not fit the data: the squared innovations are on average "
-                f"{mean:.3g} times what it expects, so its standard deviations are too "
-                f"{'small' if mean > 1 else 'large'}. Check the columns and their units, learn "
-                "the noise with torchipf train, or, for outliers, try filter=ukf filter.huber=1.5"
-            )
-        odd = _implausible(self._nis, self._observed).nonzero().flatten().tolist()
-        means = self._nis / self._observed
-        named = [f"{self._data.ids[i]} (mean NIS {means[i]:.3g})" for i in odd]
-        return f"the model does not fit sequence {_some(named)}" if odd else None
-
-
-def _implausible(total: Tensor, count: Tensor) -> Tensor:
-    """Whether a sum is far from χ² with `count` degrees, whose cube root is nearly normal."""
-    mean, variance = total / count, 2 / (9 * count)
-    score = (mean ** (1 / 3) - 1 + variance) / variance.sqrt()
-    return ((mean > _FACTOR) | (mean < 1 / _FACTOR)) & (score.abs() > _DEVIATIONS)
-
-
-def _some(items: list[str]) -> str:
-    rest = len(items) - _NAMED
-    return ", ".join(items[:_NAMED]) + (f" and {rest:,} more" if rest > 0 else "")
+    def _losses(self) -> str:
+        if not self._lost:
+            return "smoother's backward pass diverged"
+        return f"filter lost {describe(list(self._lost.values()))}"

@@ -1,23 +1,22 @@
 """`torchipf filter`: from a file and a model to a file of estimates, and a plot."""
 
-import re
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.core.hydra_config import HydraConfig
 from matplotlib.backend_bases import FigureCanvasBase
 from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import tqdm
 
 from torchipf.commands.diagnosis import Diagnosis
-from torchipf.commands.shared import plain, run_folder, table
+from torchipf.commands.folders import claim_folder, run_folder
+from torchipf.commands.shared import given_settings, plain, table
 from torchipf.commands.streaming import Chunk, Stream
 from torchipf.files import FileError, atomic_output, check_output, write_estimates
-from torchipf.filters import Filter, FilterResult, LostSequenceWarning
+from torchipf.files.writer import check_suffix
+from torchipf.filters import Filter, FilterResult
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training import checkpoints
 from torchipf.training.building import build, build_filter, build_system
@@ -26,6 +25,7 @@ from torchipf.training.sources import read_for
 
 # What a checkpoint knows of any file like its own. True states and the text's format may differ.
 _INHERITED = ("observations", "inputs", "time", "sequence", "first_dt", "time_unit")
+_ESTIMATES, _PLOT = "estimates.csv", "estimates.png"
 
 
 @torch.no_grad()
@@ -40,7 +40,9 @@ def run(cfg: DictConfig) -> None:
     filter, reading = _filter_and_columns(config)
     model = filter.model
     sources = [path for path in (reading["path"], config["checkpoint"]) if path]
-    output = config["output"] or run_folder() / "estimates.csv"
+    output = config["output"] or run_folder() / _ESTIMATES
+    check_suffix(output)
+    check_output(output, protect=sources)
     plot = _plot_path(config["plot"], sources)
     names = _state_names(config["state_names"], model.state_size)
 
@@ -50,13 +52,13 @@ def run(cfg: DictConfig) -> None:
     diagnosis, shown = Diagnosis(data, model), None
     components = dict.fromkeys(("mean", "std"), names)
     components |= dict.fromkeys(("predicted", "predicted_std"), data.observation_names)
+    own = {_ESTIMATES: not config["output"], _PLOT: config["plot"] is True}
+    claim_folder(cfg, [name for name, is_written in own.items() if is_written])
     with (
         write_estimates(
             output, data, components=components, horizon=horizon, protect=sources
         ) as out,
         tqdm(desc="filtering", total=len(data.y), unit="row", delay=1, mininterval=1) as bar,
-        # The diagnosis names a lost sequence by the user's id, and not by its place in a chunk.
-        warnings.catch_warnings(action="ignore", category=LostSequenceWarning),
     ):
         for indices in stream.batches():
             for chunk in stream.chunks(indices):
@@ -66,12 +68,10 @@ def run(cfg: DictConfig) -> None:
                 bar.update(int(chunk.batch.lengths.sum()))
             if horizon:
                 ahead = stream.forecast(chunk, horizon, future)
-                out.write_forecast(_estimates(ahead), indices)
-                unseen = torch.full_like(ahead.predicted_observation, torch.nan)
-                batch = chunk.batch._replace(
-                    y=unseen, lengths=torch.full_like(indices, horizon), states=None
-                )
-                shown = _extended(shown, Chunk(indices, int(data.lengths[0]), batch, ahead))
+                out.write_forecast(_estimates(ahead.result), indices)
+                diagnosis.add_forecast(ahead)
+                shown = _extended(shown, ahead._replace(start=int(data.lengths[0])))
+        diagnosis.require_estimates()
 
     print(f"{type(filter).__name__} on {len(data.y):,} rows in {len(data):,} sequence(s)")
     print(f"{table(diagnosis.summary())}\n\nEstimates  {output}")
@@ -93,11 +93,11 @@ def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]
     else:
         checkpoint = checkpoints.read_checkpoint(config["checkpoint"])
         filter = checkpoints.restore_filter(checkpoint, config["trust"], system, dtype)
-        if _was_given(r"filter[.=]"):
+        if _was_given("filter"):
             filter = build_filter(config["filter"], filter.model)
         stored = checkpoint[checkpoints.KEY]["config"].get("data", {})
         for key in _INHERITED:
-            if key in stored and not _was_given(rf"data(=|\.{key}[.=])"):
+            if key in stored and not ("data" in given_settings() or _was_given(f"data.{key}")):
                 reading[key] = stored[key]
     try:
         torch.empty(0, device=config["device"])
@@ -106,13 +106,14 @@ def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]
     return filter.to(config["device"]).eval(), reading
 
 
-def _was_given(pattern: str) -> bool:
-    return any(re.match(pattern, item.lstrip("+~")) for item in HydraConfig.get().overrides.task)
+def _was_given(key: str) -> bool:
+    """Whether the command line sets this key, or one within it."""
+    return any(f"{given}.".startswith(f"{key}.") for given in given_settings())
 
 
 def _plot_path(plot: Any, sources: list[str]) -> Path | None:
     if plot is True:
-        return run_folder() / "estimates.png"
+        return run_folder() / _PLOT
     if not plot:
         return None
     if Path(plot).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
@@ -146,7 +147,7 @@ def _checks(chunk: Chunk) -> dict[str, Tensor]:
 
 def _extended(shown: Trajectory | None, chunk: Chunk) -> Trajectory | None:
     """What will be plotted of the file's first sequence, with this chunk's rows of it."""
-    indices, start, batch, result = chunk
+    indices, start, batch, result, _ = chunk
     for member in (indices == 0).nonzero().flatten().tolist():
         rows = slice(int(batch.lengths[member]))
         piece = Trajectory.of(result, batch.y, batch.states, rows, member, start)

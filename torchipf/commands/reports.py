@@ -5,8 +5,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from torchipf.commands.shared import run_folder
+from torchipf.commands.folders import run_folder
 from torchipf.files import atomic_output
+
+REPORT = ("table.txt", "results.json")
 
 
 def write_report(
@@ -15,7 +17,7 @@ def write_report(
     folder = run_folder()
     # JSON has no NaN or infinity, so they become null.
     document = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    for name, content in (("table.txt", text), ("results.json", json.dumps(document, indent=1))):
+    for name, content in zip(REPORT, (text, json.dumps(document, indent=1)), strict=True):
         with atomic_output(folder / name) as path:
             path.write_text(content + "\n", encoding="utf-8")
     if figure is None:

@@ -1,7 +1,6 @@
 """What every command's `run(cfg)` needs."""
 
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -14,10 +13,18 @@ def plain(cfg: DictConfig) -> dict[str, Any]:
     return settings
 
 
-def run_folder() -> Path:
-    """This run's own folder, which exists: `hydra.run.dir`, or a job's folder in a sweep."""
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value of a nested config, with its dotted key."""
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def given_settings() -> list[str]:
+    """The keys that the command line sets."""
+    return [item.lstrip("+~").partition("=")[0] for item in HydraConfig.get().overrides.task]
 
 
 def table(rows: Iterable[Sequence[Any]]) -> str:

@@ -1,6 +1,6 @@
 """A file's sequences through a filter, a chunk at a time, so that memory stays bounded."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchipf.files import Batch, Sequences
 from torchipf.filters import Filter, FilterResult
+from torchipf.filters.lost import Loss, collecting_losses
 from torchipf.model.tensors import check_count
 from torchipf.training.sources import generated_inputs, seeded
 from torchipf.training.windows import needed_lengths
@@ -18,6 +19,8 @@ _CHUNK_VALUES = 2_000_000
 _SMOOTHER_BYTES = 2 * 2**30
 # What Python and torch spend on the small tensors that a smoother keeps for each row.
 _ROW_OVERHEAD = 4000
+# A particle smoother compares each pair of a sequence's particles, in each component.
+_PAIR_VALUES = 2**26
 
 
 class Chunk(NamedTuple):
@@ -27,6 +30,8 @@ class Chunk(NamedTuple):
     start: int
     batch: Batch
     result: FilterResult
+    losses: Sequence[Loss] = ()
+    """By their places in the chunk."""
 
 
 class Stream:
@@ -53,6 +58,8 @@ class Stream:
         self._size = max(min(len(data), _MOST_SEQUENCES, _CHUNK_VALUES // held), 1)
         self._rows = max(min(_MOST_ROWS, _CHUNK_VALUES // (self._size * width)), 1)
         if smooth:
+            pairs = getattr(filter, "num_particles", 1) ** 2 * filter.model.state_size
+            self._size = min(self._size, max(_PAIR_VALUES // pairs, 1))
             self._rows = longest if lag is None else max(self._rows, lag)
             remembered = min(self._rows + (lag or 0), longest)
             each = (held + 6 * width) * self._like.element_size()
@@ -74,20 +81,20 @@ class Stream:
         for start in range(0, longest, self._rows):
             stop = start + self._rows
             batch = self._batch(indices, start, stop)
-            if self.smooth and stop >= longest:
-                result = self.filter.smooth(*_call(batch), state=state, generator=generators)
-            elif self.smooth:
-                # The smoother gets copies of the generators, so that it retraces the filter.
-                ahead = _call(self._batch(indices, start, stop + (self.lag or 0)))
-                copies = [generator.clone_state() for generator in generators]
-                smoothed = self.filter.smooth(*ahead, state=state, generator=copies)
-                result = self.filter(*_call(batch), state=state, generator=generators)
+            ahead = self.smooth and stop < longest
+            with collecting_losses() as losses:
+                if ahead:
+                    # The smoother gets copies of the generators, so that it retraces the filter.
+                    further = _call(self._batch(indices, start, stop + (self.lag or 0)))
+                    copies = [generator.clone_state() for generator in generators]
+                    smoothed = self.filter.smooth(*further, state=state, generator=copies)
+                run = self.filter.smooth if self.smooth and not ahead else self.filter
+                result = run(*_call(batch), state=state, generator=generators)
+            if ahead:
                 mean, variance = smoothed.mean[:, : self._rows], smoothed.variance[:, : self._rows]
                 result = replace(result, mean=mean, variance=variance)
-            else:
-                result = self.filter(*_call(batch), state=state, generator=generators)
             state = result.state
-            yield Chunk(indices, start, batch, result)
+            yield Chunk(indices, start, batch, result, losses)
 
     def future_inputs(self, steps: int, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
         """The given inputs of a forecast, (1, steps, k), and the median `dt` by default."""
@@ -105,13 +112,20 @@ class Stream:
                 )
         return {name: values.to(self._like) for name, values in future.items()}
 
-    def forecast(self, last: Chunk, steps: int, inputs: dict[str, Tensor]) -> FilterResult:
-        """The rows after a batch's last chunk. An input `t` that is not given counts on."""
+    def forecast(self, last: Chunk, steps: int, inputs: dict[str, Tensor]) -> Chunk:
+        """The rows after a batch's last chunk. An input `t` that is not given counts on.
+
+        The chunk's `start` is 0, since each sequence's forecast starts at its own end.
+        """
         if "t" in last.batch.inputs and "t" not in inputs:
             ahead = torch.arange(1, steps + 1).to(self._like).unsqueeze(-1)
             inputs = {**inputs, "t": last.batch.inputs["t"][:, -1:] + ahead}
         generators = self._generators(last.indices, 1)
-        return self.filter.forecast(last.result.state, steps, inputs, generators)
+        with collecting_losses() as losses:
+            result = self.filter.forecast(last.result.state, steps, inputs, generators)
+        unseen = torch.full_like(result.predicted_observation, torch.nan)
+        batch = Batch(unseen, inputs, torch.full_like(last.indices, steps), None)
+        return Chunk(last.indices, 0, batch, result, losses)
 
     def _generators(self, indices: Tensor, purpose: int) -> list[torch.Generator]:
         return [seeded(self.seed, purpose, index) for index in indices.tolist()]

@@ -1,80 +1,110 @@
 """`torchipf train`: learn a model through a filter, and report on held-out data."""
 
-import logging
+import shlex
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Callback, EarlyStopping
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.callbacks import Callback
 from omegaconf import DictConfig
 
-from torchipf.commands.reports import write_report
-from torchipf.commands.shared import plain, run_folder, table
-from torchipf.files import FileError
+from torchipf.commands import trainers
+from torchipf.commands.folders import claim_folder, run_folder
+from torchipf.commands.reports import REPORT, write_report
+from torchipf.commands.resuming import StopAtSignal, check_resumable
+from torchipf.commands.shared import plain, table
+from torchipf.commands.signals import Stopped
+from torchipf.commands.slips import check_arguments
 from torchipf.model import StateSpaceModel
-from torchipf.model.tensors import check_count
-from torchipf.training import callbacks, checkpoints
+from torchipf.model.tensors import check_choice, check_count
+from torchipf.training import callbacks
 from torchipf.training.building import build, build_filter, build_system
 from torchipf.training.data import FileData, SequenceData, SimulatedData
 from torchipf.training.module import FilterModule
 from torchipf.training.objective import Objective
 from torchipf.training.parameters import freeze, learned_values
+from torchipf.training.sources import simulated
 from torchipf.training.windows import Split
 
 _RESULTS_VERSION = 1
-# What a resumed run may change. Anything else would no longer be the same run.
-_ADJUSTABLE = ("resume", "trainer", "patience", "max_skipped", "test")
-_NOISE = (
-    r".*does not have many workers",
-    r".*LeafSpec",
-    r".*smaller than the logging interval",
-    r".*It is recommended to use `self.log",
-    r"Total length of `list` across ranks is zero",
-    r"You're resuming from a checkpoint that ended before the epoch ended",
-)
+_PLOT = "trajectory.png"
+# What takes each group's keys as its arguments, where no `_target_` says so.
+_RECEIVERS: dict[str, Any] = {
+    "trainer": Trainer,
+    "objective": Objective,
+    "schedule": FilterModule,
+    "simulation": simulated,
+    "split": SequenceData,
+    "batches": SequenceData,
+}
 
 Columns = dict[str, dict[str, float]]
 
 
 def run(cfg: DictConfig) -> float | None:
     """Train, and return the best validation loss, which a sweeper may minimise."""
+    saver = callbacks.BestAndLast(run_folder())
+    try:
+        with trainers.quiet(), trainers.watching_curves(run_folder()):
+            return _train(cfg, saver)
+    except Stopped as stop:
+        if saver.last_is_written:
+            setting = shlex.quote(f"resume={saver.last_path}")
+            stop.advice = f"To go on, repeat the command with {setting}"
+        raise
+
+
+def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     config, folder = plain(cfg), run_folder()
-    if config["resume"] is not None:
-        _check_resumable(config)
+    _check(config)
     model = _model(config)
     truth = _truth(config, {}) if config["data"]["path"] is None else None
     data, module = _data(config, model, truth), _module(config, model)
+    if config["patience"] is not None and data.validation is None:
+        raise ValueError("patience needs validation data, but split.validation holds out none")
     parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
     parameters["start"] = learned_values(model)
 
     figure = _figure(data.validation or data.train)
-    saver = callbacks.BestAndLast(folder)
+    saves = config["trainer"].get("enable_checkpointing") is not False
+    own = [figure, StopAtSignal(saver), saver] if saves else [figure, StopAtSignal(None)]
+    trainer = trainers.for_fitting(config, folder, own)
+    resume = config["resume"] and Path(config["resume"]).expanduser()
+    if trainer.is_global_zero:
+        files = [saver.best_path.name, saver.last_path.name, *REPORT, _PLOT, trainers.CURVES]
+        claim_folder(cfg, files, continuing=bool(resume) and folder.samefile(resume.parent))
+    trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
+    if not trainer.is_global_zero:
+        return None
+
     scores: Columns = {}
-    with _quiet():
-        trainer = _trainer(config, folder, data, [figure, saver])
-        resume = config["resume"] and Path(config["resume"]).expanduser()
-        trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
-        if not trainer.is_global_zero:
-            return None
-        if config["test"] and data.test is not None:
-            if truth is not None:
-                scores |= _true_scores(config, data)
-            scores["before"] = _test(config, _model(config), data)
-            figure = _figure(data.test)
-            scores["after"] = _test(config, model, data, figure)
+    if config["test"] and data.test is not None:
+        if truth is not None:
+            scores |= _true_scores(config, data)
+        scores["before"] = _test(config, _model(config), data)
+        figure = _figure(data.test)
+        scores["after"] = _test(config, model, data, figure)
     parameters["learned"] = learned_values(model)
 
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
     _report(results | {"skipped_steps": module.skipped_steps}, figure)
+    if saves:
+        print(f"Checkpoint: {saver.best_path}")
+    if (folder / trainers.CURVES).exists():
+        print(f"Curves: tensorboard --logdir {folder}")
     return best
+
+
+def _check(config: dict[str, Any]) -> None:
+    for group, receiver in _RECEIVERS.items():
+        check_arguments(group, config[group], receiver)
+    check_choice("test", config["test"], (True, False))
+    if config["patience"] is not None:
+        check_count("patience", config["patience"])
+    if config["resume"] is not None:
+        check_resumable(config)
 
 
 def _model(config: dict[str, Any]) -> StateSpaceModel:
@@ -122,54 +152,14 @@ def _module(config: dict[str, Any], model: StateSpaceModel) -> FilterModule:
     )
 
 
-def _trainer(
-    config: dict[str, Any], folder: Path, data: SequenceData, own: list[Callback]
-) -> Trainer:
-    options = build(config["trainer"])
-    check_count("trainer.max_epochs", options["max_epochs"], least=-1)
-    if options["enable_progress_bar"]:
-        own.append(callbacks.Progress())
-    if config["patience"] is not None:
-        check_count("patience", config["patience"])
-        if data.validation is None:
-            raise ValueError("patience needs validation data, but split.validation holds out none")
-        own.append(
-            EarlyStopping(callbacks.MONITOR, patience=config["patience"], check_finite=False)
-        )
-    defaults = {
-        "logger": TensorBoardLogger(folder, name="", version="tensorboard"),
-        "plugins": [callbacks.AtomicCheckpointIO()],
-        "default_root_dir": folder,
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
-        "use_distributed_sampler": False,
-    }
-    trainer = Trainer(callbacks=own + options.pop("callbacks", []), **defaults | options)
-    cluster = getattr(trainer.strategy, "cluster_environment", None)
-    starts_others = trainer.world_size > 1 and cluster and not cluster.creates_processes_externally
-    if starts_others and HydraConfig.get().mode == RunMode.MULTIRUN:
-        raise ValueError(
-            "each of a job's processes would run the whole sweep. Sweep with trainer.devices=1, "
-            "or let Slurm start the processes: hydra/launcher=slurm"
-        )
-    return trainer
-
-
 def _test(
     config: dict[str, Any], model: StateSpaceModel, data: SequenceData, *own: Callback
 ) -> dict[str, float]:
-    """Score the test split on one device."""
-    trainer = Trainer(
-        accelerator=config["trainer"]["accelerator"],
-        devices=1,
-        plugins=[LightningEnvironment()],  # Under Slurm too, this process is alone in it.
-        callbacks=list(own),
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-    )
-    (scores,) = trainer.test(_module(config, model), data.test_dataloader(), verbose=False)
-    return {name.removeprefix("test/"): value for name, value in scores.items()}
+    trainer = trainers.for_testing(config, list(own))
+    found = trainer.test(_module(config, model), data.test_dataloader(), verbose=False)
+    return {
+        name.removeprefix("test/"): value for name, value in (found[0] if found else {}).items()
+    }
 
 
 def _true_scores(config: dict[str, Any], data: SequenceData) -> Columns:
@@ -179,32 +169,6 @@ def _true_scores(config: dict[str, Any], data: SequenceData) -> Columns:
     except ValueError as error:
         warnings.warn(f"the true model is not scored (see reference): {error}", stacklevel=1)
         return {}
-
-
-def _check_resumable(config: dict[str, Any]) -> None:
-    checkpoint = checkpoints.read_checkpoint(config["resume"])
-    if "optimizer_states" not in checkpoint:
-        raise FileError(f"{config['resume']} holds weights only. Resume from last.ckpt")
-    then, now = (dict(_leaves(c)) for c in (checkpoint[checkpoints.KEY]["config"], config))
-    changed = [
-        f"{key} was {then.get(key)!r} and is {now.get(key)!r}"
-        for key in then | now
-        if then.get(key) != now.get(key) and key.split(".")[0] not in _ADJUSTABLE
-        if key != "data.path"
-    ]
-    if changed:
-        raise FileError(
-            f"cannot resume {config['resume']}: {'; '.join(changed[:3])}. "
-            "Repeat the settings of the run that saved it"
-        )
-
-
-def _leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def _report(results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None:
@@ -218,22 +182,4 @@ def _report(results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None
         paragraphs.append(f"Skipped {skipped} steps whose loss or gradient was not finite.")
     text = "\n\n".join(paragraphs)
     print(f"\n{text}")
-    write_report(text, {"version": _RESULTS_VERSION, **results}, "trajectory.png", figure.figure())
-    print(f"Checkpoint: {run_folder() / 'best.ckpt'}\nCurves: tensorboard --logdir {run_folder()}")
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Hide Lightning's tips, and its advice on loaders that these runs do not have."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        for message in _NOISE:
-            warnings.filterwarnings("ignore", message)
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+    write_report(text, {"version": _RESULTS_VERSION, **results}, _PLOT, figure.figure())

@@ -1,0 +1,67 @@
+"""A run's own folder: what it keeps of an earlier run, and what a failure leaves of it."""
+
+import errno
+import itertools
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+_SETTINGS = ".hydra"
+
+
+def run_folder() -> Path:
+    """This run's own folder, which exists: `hydra.run.dir`, or a job's folder in a sweep."""
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    return folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+
+
+def claim_folder(cfg: DictConfig, names: Iterable[str], *, continuing: bool = False) -> None:
+    """Make room for the files `names` in the run's folder, and write the run's settings there.
+
+    What an earlier run left under those names moves to a subfolder, unless this one is
+    `continuing` it. Call this once the settings are checked, so that a slip disturbs nothing.
+    """
+    folder, hydra = run_folder(), HydraConfig.get()
+    # Hydra itself would write the settings at once, over the earlier ones.
+    ours = hydra.output_subdir is None and not any(
+        item.startswith("hydra.output_subdir=") for item in hydra.overrides.hydra
+    )
+    if not continuing:
+        _set_aside(folder, [*names, _SETTINGS] if ours else names)
+    if ours:
+        (folder / _SETTINGS).mkdir(parents=True, exist_ok=True)
+        documents = {"config": cfg, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}
+        for name, document in documents.items():
+            OmegaConf.save(OmegaConf.create(document), folder / _SETTINGS / f"{name}.yaml")
+
+
+def _set_aside(folder: Path, names: Iterable[str]) -> None:
+    if not (found := [name for name in names if (folder / name).exists()]):
+        return
+    places = (folder / f"earlier_{number}" for number in itertools.count(1))
+    place = next(place for place in places if not place.exists())
+    place.mkdir()
+    for name in found:
+        (folder / name).rename(place / name)
+    print(f"Moved an earlier run's {', '.join(found)} to {place}", flush=True)
+
+
+@contextmanager
+def minding_folder(launched: float) -> Iterator[None]:
+    """Name the folder if its disk is full, and remove it if the block fails before it is used.
+
+    A folder that is older than the time `launched` is the user's own, and stays.
+    """
+    folder = run_folder()
+    try:
+        yield
+    except BaseException as error:
+        with suppress(OSError):  # As for a folder that is not empty.
+            if folder.stat().st_mtime >= launched:
+                folder.rmdir()
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise OSError(f"cannot write {error.filename or folder}: {error.strerror}") from error
+        raise

@@ -1,0 +1,118 @@
+"""From a command's arguments, through Hydra, to its `run(cfg)`."""
+
+import importlib
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from torchipf.commands import folders, signals, slips
+from torchipf.commands.manual import CONF
+from torchipf.commands.mistakes import FULL_ERROR, as_settings, explain
+from torchipf.commands.overrides import for_hydra, is_sweep
+from torchipf.commands.shared import plain
+
+
+def launch(command: str, arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit status. A failure gets a short message."""
+    job = _Job(command, sys.argv, os.environ.get(FULL_ERROR) == "1", time.time())
+    try:
+        with _one_line_warnings():
+            _start(job, arguments)
+    except Exception as error:
+        if job.wants_traceback:
+            raise
+        message = slips.advice(error, command, arguments) or explain(error)
+        print(f"torchipf {command}: {message}", file=sys.stderr)
+        return 1
+    finally:
+        sys.argv = job.argv
+        if not job.wants_traceback:
+            os.environ.pop(FULL_ERROR, None)
+    return 0
+
+
+@dataclass
+class _Job:
+    """What Hydra calls with each config: once, or once for each job of a sweep."""
+
+    command: str
+    argv: list[str]
+    wants_traceback: bool
+    launched: float
+    began: bool = False
+    failure: Exception | None = None
+
+    def run(self, cfg: DictConfig) -> Any:
+        self.began = True
+        # Lightning starts its other processes with this one's command line and environment.
+        sys.argv = self.argv
+        os.environ[FULL_ERROR] = str(int(self.wants_traceback))
+        try:
+            with folders.minding_folder(self.launched):
+                with signals.postponed():
+                    module = importlib.import_module(f"torchipf.commands.{self.command}")
+                slips.warn_of_unused(self.command, cfg)
+                slips.check_targets(plain(cfg))
+                return module.run(cfg)
+        except Exception as error:
+            # Hydra would list the job's settings, which helps only to tell a sweep's jobs apart.
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            self.failure = error
+        finally:
+            os.environ[FULL_ERROR] = "1"
+
+
+def _start(job: _Job, arguments: Sequence[str]) -> None:
+    try:
+        _through_hydra(job, arguments)
+    except OSError as error:
+        if job.began or error.filename is None:
+            raise
+        # Hydra could not make the run's folder. A run whose output goes elsewhere hardly needs it.
+        key = "hydra.sweep.dir" if is_sweep(arguments) else "hydra.run.dir"
+        problem = f"cannot write {error.filename}: {error.strerror}"
+        given = {argument.partition("=")[0] for argument in arguments}
+        if key in given or "output" not in given:
+            raise OSError(f"{problem}. Choose the run's folder with {key}=FOLDER") from error
+        spare = tempfile.mkdtemp(prefix=f"torchipf-{job.command}-")
+        warnings.warn(f"{problem}. The run's folder is {spare}", stacklevel=1)
+        _through_hydra(job, [f"{key}={spare}", *arguments])
+
+
+def _through_hydra(job: _Job, arguments: Sequence[str]) -> None:
+    os.environ[FULL_ERROR] = "1"  # Hydra then raises, and does not print a traceback of its own.
+    sys.argv = [f"torchipf {job.command}", *for_hydra(arguments)]
+    hydra.main(str(CONF), job.command, version_base="1.3")(job.run)()
+    if job.failure:
+        raise job.failure
+
+
+@contextmanager
+def _one_line_warnings() -> Iterator[None]:
+    """Show a warning without its source line, and once, however many chunks or steps raise it."""
+    shown, earlier = set(), warnings.formatwarning
+
+    def line(message: Warning | str, *_: Any, **__: Any) -> str:
+        text = f"warning: {as_settings(str(message))}\n"
+        if text in shown:
+            return ""
+        shown.add(text)
+        return text
+
+    warnings.formatwarning = line
+    try:
+        yield
+    finally:
+        warnings.formatwarning = earlier
