@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
@@ -33,7 +34,11 @@ def claim_folder(cfg: DictConfig, names: Iterable[str], *, continuing: bool = Fa
         _set_aside(folder, [*names, _SETTINGS] if ours else names)
     if ours:
         (folder / _SETTINGS).mkdir(parents=True, exist_ok=True)
-        documents = {"config": cfg, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}
+        documents: dict[str, Any] = {
+            "config": cfg,
+            "hydra": {"hydra": hydra},
+            "overrides": hydra.overrides.task,
+        }
         for name, document in documents.items():
             OmegaConf.save(OmegaConf.create(document), folder / _SETTINGS / f"{name}.yaml")
 

@@ -41,7 +41,7 @@ def _check_readable(model: StateSpaceModel, options: dict[str, Any], output: Pat
     """Refuse, from its first row, a data set that would be past the reader's limits."""
     for key in ("sequences", "steps"):
         check_count(key, options[key])
-    row = simulated(model, **options | {"sequences": 1, "steps": 1, "spin_up": 0})
+    row = simulated(model, 1, 1, inputs=options["inputs"], seed=options["seed"])
     columns = model.state_size + sum(part.shape[-1] for part in (row.y, *row.inputs.values()))
     values = options["sequences"] * options["steps"] * (columns + _LABELS)
     subject = f"{output}, which train and filter could not read,"

@@ -97,24 +97,25 @@ class Innovations:
         # A wide prior predicts as many values as there are states with no surprise at all.
         surprising = (values - self._state_size * spread / values.clamp_min(1)).clamp_min(0)
         each = torch.stack([nis, values, surprising, spread])
-        if _implausible(*each.sum(1), chance=_CHANCE / 2):
+        if _implausible(each.sum(1), _CHANCE / 2):
             return (
                 "the model does not fit the data: the squared innovations are on average "
                 f"{self.mean_nis:.3g} times what it expects, so its standard deviations are too "
                 f"{'small' if self.mean_nis > 1 else 'large'}"
             )
         # Among many sequences some are far out by chance, so they share the probability.
-        odd = _implausible(*each, chance=_CHANCE / 2 / len(nis)).nonzero().flatten().tolist()
+        odd = _implausible(each, _CHANCE / 2 / len(nis)).nonzero().flatten().tolist()
         named = [f"{self._ids[i]} (mean NIS {nis[i] / values[i]:.3g})" for i in odd[:_NAMED]]
         rest = f" and {len(odd) - _NAMED:,} more" if len(odd) > _NAMED else ""
         return f"the model does not fit sequence {', '.join(named)}{rest}" if odd else None
 
 
-def _implausible(nis: Tensor, most: Tensor, least: Tensor, spread: Tensor, chance: float) -> Tensor:
-    """Whether a sum of squares is too high for `most` values, or too low for `least`.
+def _implausible(totals: Tensor, chance: float) -> Tensor:
+    """Whether the sum `nis` is too high for `most` values, or too low for `least`.
 
     It is taken as s·χ²(values / s), whose scale s gives `most` values the variance 2·`spread`.
     """
+    nis, most, least, spread = totals
     scale = 2 * spread / most  # χ²(k) is a gamma distribution of shape k/2 and scale 2.
     above = torch.special.gammaincc(most / scale, nis / scale)
     below = torch.special.gammainc(least / scale, nis / scale)
