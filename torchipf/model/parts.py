@@ -156,7 +156,11 @@ class NoiseSource(Part):
         self, function: Map, x: Tensor, inputs: Inputs, size: int
     ) -> tuple[Map, Disturbance]:
         """function + noise near x (..., n), as what is to be linearised and what is then added."""
-        noise = self(x, inputs, size)
+        try:
+            noise = self(x, inputs, size)
+        except ValueError:
+            function(x, inputs, size)  # If neither suits the size, the function is the one to name.
+            raise
         if self.shifts(noise):
             return ShiftedMap(function, self), noise.centred()
         return function, noise
