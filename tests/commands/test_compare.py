@@ -119,3 +119,14 @@ def test_the_script_uses_the_papers_particle_counts(torchipf, monkeypatch):
 )
 def test_mistakes_are_named(torchipf, setting, message):
     assert message in torchipf("compare steps=2", setting, status=1).err
+
+
+def test_the_part_that_loses_a_run_is_named(torchipf):
+    Path("root.py").write_text(
+        "import torchipf as ipf\n"
+        "def model(spread=0.0):\n"
+        "    prior = ipf.Gaussian([1.0], [spread])\n"
+        "    return ipf.StateSpaceModel(lambda x: x, lambda x: x.sqrt(), [0.0], [1.0], prior)\n"
+    )
+    words = "compare system=root.py runs=2 filters=[{use:ukf,label:wide,system:{spread:9.0}}]"
+    assert "wide lost a run where observation returned NaN" in torchipf(words).out

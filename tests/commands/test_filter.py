@@ -166,3 +166,13 @@ def test_a_smoother_is_refused_before_any_row_is_filtered(torchipf, monkeypatch,
     walks([3])
     monkeypatch.setattr(ipf.Filter, "_take", lambda *_: pytest.fail("a row was filtered"))
     assert message in torchipf(f"{WALK} data.path=d.npz smooth=true {more}", status=1).err
+
+
+def test_a_sequence_that_only_the_smoother_loses_is_named(torchipf, monkeypatch):
+    def lose_the_second(bank, filtered, *_):
+        return filtered._map(lambda part: part.index_fill(0, torch.tensor(1), math.nan))
+
+    walks([3, 3])
+    monkeypatch.setattr(ipf.UKFBank, "_smooth_back", lose_the_second)
+    error = torchipf(f"{WALK} data.path=d.npz filter=ukf smooth=true").err
+    assert "lost sequence 1 at step 0" in error

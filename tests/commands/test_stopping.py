@@ -76,3 +76,4 @@ def test_a_signal_during_a_write_leaves_no_part_of_the_file(torchipf, monkeypatc
     monkeypatch.setattr(dataset, "write_arrays", write_half)
     error = torchipf("simulate system=growth output=to/d.csv", status=STATUS[name]).err
     assert len(error.splitlines()) == 1 and not list(Path("to").iterdir())
+    assert not list(Path("outputs/simulate").iterdir())

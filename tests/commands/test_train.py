@@ -144,3 +144,13 @@ def test_a_loss_in_a_later_window_is_named_by_its_row(torchipf):
     words = "train system=model.py:rooted filter=ekf batches.window=2 max_skipped=2"
     error = torchipf(f"{words} data.path=d.csv data.observations=y data.inputs={{u:u}}", status=1)
     assert "at its step 5: dynamics returned NaN" in error.err
+
+
+def test_a_setting_newer_than_the_checkpoint_does_not_bar_resuming_unless_it_is_given(torchipf):
+    torchipf(f"{SMALL} trainer.max_steps=1 test=false hydra.run.dir=run")
+    checkpoint = torch.load("run/last.ckpt", weights_only=True)
+    del checkpoint["torchipf"]["config"]["filter"]["resampling"]
+    torch.save(checkpoint, "older.ckpt")
+    words = f"{SMALL} trainer.max_steps=2 test=false resume=older.ckpt"
+    torchipf(words)
+    assert "filter.resampling" in torchipf(words, "filter.resampling=residual", status=1).err

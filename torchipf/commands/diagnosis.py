@@ -1,5 +1,7 @@
 """The summary and the warnings of `torchipf filter`, gathered chunk by chunk."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -24,12 +26,16 @@ class Diagnosis:
 
     def add(self, chunk: Chunk) -> None:
         batch, result = chunk.batch, chunk.result
-        self._add_losses(chunk, torch.full_like(chunk.indices, chunk.start))
         self._innovations.add(result, batch.y, batch.lengths, chunk.indices)
 
         active = (torch.arange(batch.y.shape[1]) < batch.lengths.unsqueeze(-1)).to(batch.y.device)
         self._any_finite |= bool(result.mean[active].isfinite().any())
-        sound = active & ~is_lost(result)
+        lost = active & is_lost(result)
+        # The filter's own losses come first. What is left went wrong in a smoother's way back.
+        steps, members = lost.int().argmax(1).tolist(), lost.any(1).nonzero().flatten().tolist()
+        losses = [*chunk.losses, *(Loss(member, steps[member], None) for member in members)]
+        self._add_losses(losses, chunk.indices, torch.full_like(chunk.indices, chunk.start))
+        sound = active & ~lost
         total = result.log_likelihood[sound].cpu().double().sum()
         observed = (~batch.y[sound].isnan()).sum().cpu()
         self._log_likelihood = self._log_likelihood.pooled(Mean(total, observed))
@@ -41,11 +47,11 @@ class Diagnosis:
             self._known_rows += int((~batch.states.isnan()).any(-1).sum())
 
     def add_forecast(self, chunk: Chunk) -> None:
-        self._add_losses(chunk, self._data.lengths[chunk.indices])
+        self._add_losses(chunk.losses, chunk.indices, self._data.lengths[chunk.indices])
 
-    def _add_losses(self, chunk: Chunk, starts: Tensor) -> None:
-        for member, step, cause in chunk.losses:
-            name = self._data.ids[int(chunk.indices[int(member)])]
+    def _add_losses(self, losses: Sequence[Loss], indices: Tensor, starts: Tensor) -> None:
+        for member, step, cause in losses:
+            name = self._data.ids[int(indices[int(member)])]
             self._lost.setdefault(name, Loss(name, int(starts[int(member)]) + step, cause))
 
     def require_estimates(self) -> None:
@@ -70,12 +76,10 @@ class Diagnosis:
             for_rounding="Use dtype=float64",
         )
         if self._lost:
-            found.append(f"the {self._losses()}. The estimates from there on are empty")
+            found.append(f"the {self._losses()}. Estimates that are not finite are left empty")
         elif not self._log_likelihood.size:
             found.append("every observation is missing, so the estimates are the model's alone")
         return found
 
     def _losses(self) -> str:
-        if not self._lost:
-            return "smoother's backward pass diverged"
         return f"filter lost {describe(list(self._lost.values()))}"

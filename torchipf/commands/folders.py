@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -56,17 +57,18 @@ def _set_aside(folder: Path, names: Iterable[str]) -> None:
 
 @contextmanager
 def minding_folder(launched: float) -> Iterator[None]:
-    """Name the folder if its disk is full, and remove it if the block fails before it is used.
+    """Name the folder if its disk is full, and remove it if the block fails with no more to show.
 
-    A folder that is older than the time `launched` is the user's own, and stays.
+    Only a folder that Hydra has made for this run, since the time `launched`, is ever removed.
     """
     folder = run_folder()
+    is_new = folder.stat().st_mtime >= launched and not any(folder.iterdir())
     try:
         yield
     except BaseException as error:
-        with suppress(OSError):  # As for a folder that is not empty.
-            if folder.stat().st_mtime >= launched:
-                folder.rmdir()
+        with suppress(OSError):
+            if is_new and all(path.name == _SETTINGS for path in folder.iterdir()):
+                shutil.rmtree(folder)
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise OSError(f"cannot write {error.filename or folder}: {error.strerror}") from error
         raise

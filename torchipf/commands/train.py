@@ -100,7 +100,7 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
 def _check(config: dict[str, Any]) -> None:
     for group, receiver in _RECEIVERS.items():
         check_arguments(group, config[group], receiver)
-    check_choice("test", config["test"], (True, False))
+    check_choice("test", config["test"] or False, (True, False))
     if config["patience"] is not None:
         check_count("patience", config["patience"])
     if config["resume"] is not None:

@@ -103,7 +103,7 @@ class FilterModule(LightningModule):
 
     def on_train_batch_start(self, window: Window, index: int) -> None:
         self._step = _Step(self._carried if window.continues else None)
-        if index == 1 and not self.current_epoch:
+        if index == 1 and not self.current_epoch and self.trainer.is_global_zero:
             self._warn_of_overfitting(window)
 
     def _warn_of_overfitting(self, window: Window) -> None:
