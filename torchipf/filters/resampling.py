@@ -11,7 +11,8 @@ from torchipf.model.randomness import Generators, uniform
 
 def invert(weights: Tensor, levels: Tensor) -> Tensor:
     """The particles at `levels` in [0, 1) of the cumulative weights, never one of weight 0."""
-    cumulative = weights.cumsum(-1)
+    # A parallel sum rounds each entry in its own order, so it can rise or fall over a zero.
+    cumulative = torch.where(weights > 0, weights.cumsum(-1), 0).cummax(-1).values
     # Rounding can bring a level up to 1, and leave the sum of the weights below it.
     below_one = 1 - torch.finfo(weights.dtype).eps
     targets = levels.clamp_max(below_one) * cumulative[..., -1:]
