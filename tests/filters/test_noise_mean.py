@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from torch.distributions import Normal, Poisson
+from torch.distributions import MultivariateNormal, Normal, Poisson
 from torch.testing import assert_close
 
 import torchipf as ipf
@@ -87,3 +87,38 @@ def test_a_supplied_jacobian_gains_the_slope_of_the_mean():
     half.jacobian = lambda x: x.new_full((1, 1), 0.5)
     result = ipf.EKFBank(scalar(observation=half, r=lambda x: Normal(x / 2, 1.0)))(column(3))
     assert result.mean.item() == pytest.approx(2)
+
+
+@each(only("ukf", "ekf"))
+def test_a_mean_that_ignores_the_state_is_read_at_the_belief_alone(make):
+    counts = []
+
+    def noise(x):
+        counts.append(len(x))
+        # At a negative sigma point this would raise.
+        return MultivariateNormal(torch.ones_like(x), x.unsqueeze(-1))
+
+    filter = make(scalar(r=noise, prior=ipf.Gaussian([1.0], [1.0])))
+    assert filter(column(5)).mean.item() == pytest.approx(1 + 2 / 3 * (5 - 1 - 1))
+    filter.step(filter.initial_state(1).to(torch.float64), column(5)[:, 0])
+    counts.clear()
+    filter.step(filter.initial_state(1).to(torch.float64), column(5)[:, 0])
+    assert counts == [1]
+
+
+def test_a_mean_that_steps_far_from_the_start_is_seen():
+    def stair(x):
+        result = torch.zeros_like(x)
+        result[:, 0] = x[:, 0] > 2
+        return result
+
+    in_noise = scalar(observation=nothing, r=lambda x: Normal(stair(x), 1.0))
+    y = column(3, 2)
+    assert_same(ipf.UKFBank(in_noise)(y), ipf.UKFBank(scalar(observation=stair))(y))
+
+
+def test_a_mean_through_numpy_serves_a_ukf_and_is_refused_by_an_ekf():
+    model = scalar(observation=nothing, r=lambda x: Normal(torch.from_numpy(x.numpy() + 0), 1.0))
+    assert ipf.UKFBank(model)(column(3)).mean.item() == pytest.approx(2)
+    with pytest.raises(ValueError, match="the mean of observation_noise leaves torch"):
+        ipf.EKFBank(model)(column(3))

@@ -1,7 +1,7 @@
 """The one sequence driver. A filter supplies a pure step from one immutable state to the next."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -9,17 +9,22 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchipf.filters.backward import Call, guard
 from torchipf.filters.checkpointing import recomputed
 from torchipf.filters.lost import report_lost
+from torchipf.filters.rehearsal import rehearse
 from torchipf.filters.results import Evidence, FilterResult, Summary
 from torchipf.filters.rows import Rows, check_y, checked_rows
 from torchipf.linalg.runtime import full_precision, keep_freed_memory, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
+from torchipf.model.audit import Usage, audit_mean, audit_values
+from torchipf.model.curvature import missing_curvature, noise_mean
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.parts import holding_constant_noise
+from torchipf.model.parts import Map, holding_constant_noise
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
+from torchipf.model.trial import Trial
 
 State = TypeVar("State", bound=TensorGroup)
 Fields = Sequence[Any]
@@ -103,7 +108,9 @@ class Filter(nn.Module, ABC, Generic[State]):
             return_covariance: also return the full covariances.
         """
         rows, state = self._prepare(y, inputs, lengths, prior, state, generator)
-        return self._run(rows, state, generator, return_covariance)
+        result = self._run(rows, state, generator, return_covariance)
+        rows.warn_of_rounding(result)
+        return self._guarded(result, rows, state, result.mean)
 
     def initial_state(
         self, batch_size: int, prior: Gaussian | None = None, generator: Generators = None
@@ -123,19 +130,25 @@ class Filter(nn.Module, ABC, Generic[State]):
     ) -> tuple[State, FilterResult]:
         """Take one row, y_t (batch, m) with inputs (batch, k): the next state and its estimate.
 
-        A step reads nothing back from the device. So it checks shapes but not values, and a
-        fault shows as NaN in the estimate.
+        The first step of its kind tries the model, as a sequence call does. Later ones read
+        nothing back from the device, so a fault in the values shows as NaN in the estimate.
         """
         check_y(self.model, "y_t", y_t, ("batch", "m"))
         state = self._checked_state(state, y_t)
         y_t = y_t.to(state._tensors()[0].dtype)
-        inputs = checked_inputs(self.model, inputs, (y_t.shape[0],), y_t)
+        now = Rows(y_t, checked_inputs(self.model, inputs, (y_t.shape[0],), y_t), None)
+        first = not (torch.compiler.is_compiling() or self._kind(state) in self.model._audited)
         with full_precision(y_t):
-            if not (torch.compiler.is_compiling() or self._needs_jacobians in self.model._audited):
-                self._audit(state, y_t, inputs, values=False)
-            now = Rows(y_t, inputs, None)
-            state, fields = self._take(state, now, generator, return_covariance)
-        return state, now.result(fields, state)
+            if first:
+                self._audit(state, y_t, now.inputs)
+                self._audit_values(state, now.as_sequence(), inputs or {})
+            following, fields = self._take(state, now, generator, return_covariance)
+        result = now.result(fields, following)
+        if first:
+            now.warn_of_rounding(result)
+        if self._needs_jacobians and torch.is_grad_enabled() and readable(y_t):
+            self._guarded(result, now.as_sequence(), state, result.mean.unsqueeze(1))
+        return following, result
 
     def forecast(
         self,
@@ -148,9 +161,9 @@ class Filter(nn.Module, ABC, Generic[State]):
         """Predict `steps` rows past a state, with uncertainty. Inputs are (batch, steps, k)."""
         check_count("steps", steps)
         x = self._accept(state)._tensors()[0]
-        inputs = checked_inputs(self.model, inputs, (x.shape[0], steps), x)
+        checked = checked_inputs(self.model, inputs, (x.shape[0], steps), x)
         with full_precision(x):
-            width = self.model._audit(x, row(inputs, 0))
+            width = self.model._audit(x, row(checked, 0))
         unseen = x.new_full((x.shape[0], steps, width), torch.nan)
         return self(unseen, inputs, None, None, state, generator, return_covariance)
 
@@ -180,7 +193,9 @@ class Filter(nn.Module, ABC, Generic[State]):
                     later = later._map(partial(select, following.active), now)
                 summaries.append(self._summarise(later, return_covariance))
         mean, variance, covariance, _ = _stack(reversed(summaries))
-        return replace(filtered, mean=mean, variance=variance, covariance=covariance)
+        result = replace(filtered, mean=mean, variance=variance, covariance=covariance)
+        rows.warn_of_rounding(result)
+        return self._guarded(result, rows, state, filtered.mean)
 
     def _prepare(
         self,
@@ -202,10 +217,12 @@ class Filter(nn.Module, ABC, Generic[State]):
             x = state._tensors()[0]
             rows = checked_rows(self.model, y.to(x.dtype), inputs, lengths)
             if not torch.compiler.is_compiling():
-                self._audit(state, rows.y[:, 0], rows[0].inputs, values=readable(y))
+                self._audit(state, rows.y[:, 0], rows[0].inputs)
             if readable(y):
                 self.model._check_noise()
                 self._check_model(x.detach(), rows[0].inputs, y.shape[-1])
+            if not torch.compiler.is_compiling():
+                self._audit_values(state, rows, inputs or {})
         return rows, state
 
     def _checked_state(self, state: Any, y: Tensor) -> State:
@@ -218,19 +235,56 @@ class Filter(nn.Module, ABC, Generic[State]):
             )
         return state.to(y.device, working_dtype(x, y, self.model.prior_mean))
 
-    def _audit(self, state: State, y: Tensor, inputs: Inputs, *, values: bool) -> None:
+    def _audit(self, state: State, y: Tensor, inputs: Inputs) -> None:
+        """The first half of the trial call: shapes, layers and detours around autograd."""
         if torch._C._are_functorch_transforms_active():
             return
         held = [*state._tensors(), y, *inputs.values(), *self.parameters(), *self.buffers()]
         gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
         self.model._audit(
-            held[0],
-            inputs,
-            y.shape[-1],
-            jacobians=self._needs_jacobians,
-            gradients=gradients,
-            values=values,
+            held[0], inputs, y.shape[-1], jacobians=self._needs_jacobians, gradients=gradients
         )
+
+    def _audit_values(self, state: State, rows: Rows, given: Inputs) -> None:
+        """The second half: what the parts make of these rows, called as this filter calls them."""
+        if not readable(rows.y):
+            return
+        model, first = self.model, rows[0]
+        with torch.no_grad():
+            trial = Trial(state._tensors()[0], rows.inputs, given, first.y.shape[-1], rows.counted)
+            for noise in (model._Q, model._R):
+                audit_mean(noise, trial, jacobian=self._needs_jacobians)
+        usage = rehearse(self, state, first.y, first.inputs)
+        audit_values(trial, usage)
+        twice = self._differentiated_twice(usage, trial.width) if torch.is_grad_enabled() else ()
+        flaws = (missing_curvature(part, trial) for part in twice)
+        model._audited[self._kind(state)] = next(filter(None, flaws), None)
+
+    def _differentiated_twice(self, usage: Usage, width: int) -> Iterator[Map]:
+        """The functions whose second derivatives the gradient of a call needs."""
+        model = self.model
+        for part, noise, size in (
+            (model._f, model._Q, model.state_size),
+            (model._h, model._R, width),
+        ):
+            if part in usage.linearised:
+                yield part
+                if noise in usage.linearised:
+                    yield noise_mean(noise, size)
+
+    def _kind(self, state: State) -> Hashable:
+        """What a trial call's findings depend on, other than the model and the data."""
+        x = state._tensors()[0]
+        return type(self).__name__, self._needs_jacobians, x.shape, torch.is_grad_enabled()
+
+    def _guarded(
+        self, result: FilterResult, rows: Rows, start: State, means: Tensor
+    ) -> FilterResult:
+        """The result, whose backward pass now speaks up where a second derivative fails it."""
+        if self._needs_jacobians and torch.is_grad_enabled() and readable(means):
+            flaw = self.model._audited.get(self._kind(start))
+            guard(self.model, result, Call(rows, start, means.detach()), flaw)
+        return result
 
     def _take(
         self,

@@ -1,6 +1,7 @@
 """The implicit particle filter by numerical iteration (Chorin, Morzfeld and Tu)."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -18,8 +19,11 @@ from torchipf.filters.points import (
     finite_or,
     log_reference,
 )
+from torchipf.model.audit import Usage
+from torchipf.model.curvature import squared
 from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.gaussian import Gaussian, colour
+from torchipf.model.parts import Map
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_count, select
@@ -87,11 +91,15 @@ class IterativeImplicitFilter(GuidedFilter):
         log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
         return as_points(mode + radius * direction), log_reference(xi, root) - log_stretch
 
-    def _audit(self, state: Particles, y: Tensor, inputs: Inputs, *, values: bool) -> None:
+    def _audit(self, state: Particles, y: Tensor, inputs: Inputs) -> None:
         # The slope of F comes from autograd, even where h brings its own Jacobian.
         if not torch._C._are_functorch_transforms_active():
             self.model._audit(state.members.mean, inputs, y.shape[-1], gradients=True)
-        super()._audit(state, y, inputs, values=values)
+        super()._audit(state, y, inputs)
+
+    def _differentiated_twice(self, usage: Usage, width: int) -> Iterator[Map]:
+        yield from super()._differentiated_twice(usage, width)
+        yield squared(self.model._h)
 
     def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super()._check_model(x, inputs, width)

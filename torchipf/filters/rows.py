@@ -1,5 +1,6 @@
 """The rows of one call: observations, inputs and padding, checked once."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,13 @@ from torchipf.linalg.runtime import readable
 from torchipf.model.arguments import checked_inputs, row
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
+
+# Rounding is reported once it reaches this share of an innovation's standard deviation.
+_ROUNDING = 0.05
+
+
+class RoundingWarning(RuntimeWarning):
+    """The run's type is too coarse for the observations."""
 
 
 @dataclass(slots=True)
@@ -34,6 +42,18 @@ class Rows:
         active = None if self.active is None else self.active[:, index]
         return Rows(self.y[:, index], row(self.inputs, index), active)
 
+    @property
+    def counted(self) -> Tensor | None:
+        """The rows whose inputs are the caller's own, unless all are."""
+        if self.unknowable is None:
+            return self.active
+        return ~self.unknowable if self.active is None else self.active & ~self.unknowable
+
+    def as_sequence(self) -> "Rows":
+        """A single row (batch, m) as sequences of length 1."""
+        inputs = {key: value.unsqueeze(1) for key, value in self.inputs.items()}
+        return Rows(self.y.unsqueeze(1), inputs, None)
+
     def one_by_one(self) -> Iterator["Rows"]:
         """Each row in turn. Unlike indexing, this has one backward step for all of them."""
         inputs = {key: value.unbind(1) for key, value in self.inputs.items()}
@@ -53,10 +73,30 @@ class Rows:
             forecast = [select(self.active, part, zero) for part in forecast]
         return FilterResult(*[*summary, log_likelihood, *forecast, nis, state])
 
+    def warn_of_rounding(self, result: FilterResult) -> None:
+        """Warn if the spacing of float32 shows beside the deviation of y from its prediction."""
+        if self.y.dtype != torch.float32 or not readable(self.y):
+            return
+        grain = self.y.detach() * (torch.finfo(torch.float32).eps / _ROUNDING)
+        # NaN where y is missing, and infinite where it was known exactly beforehand.
+        ratio = grain.square_().div_(result.predicted_observation_variance.detach())
+        if ratio.nan_to_num_(0, 0, 0).max() > 1:
+            warnings.warn(
+                "y is so large beside its noise that float32 rounds it visibly. Use float64 for y "
+                "and the model, from the source of the data on, or subtract an origin",
+                RoundingWarning,
+                stacklevel=2,
+            )
+
 
 def check_y(model: StateSpaceModel, name: str, y: Any, layout: tuple[str, ...]) -> None:
     if not isinstance(y, Tensor):
         raise TypeError(f"{name} is a {type(y).__name__}, but must be a tensor")
+    if y.is_complex():
+        raise TypeError(
+            f"{name} is {y.dtype}, but must be real. Give its real and imaginary parts as "
+            f"components: torch.view_as_real({name}).flatten(-2)"
+        )
     if y.ndim != len(layout) or y.numel() == 0:
         raise ValueError(
             f"{name} has shape {tuple(y.shape)}, but expected ({', '.join(layout)}), "

@@ -1,19 +1,25 @@
 """A trial call of each part of a model, to catch what would otherwise be silently wrong."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
 from torchipf.model.derivatives import leaves
+from torchipf.model.disturbance import moments, unvalidated
+from torchipf.model.mixing import audit_rows
 from torchipf.model.noise import ConstantNoise
+from torchipf.model.observer import EXITS, Observer
 from torchipf.model.parts import Map, NoiseSource, Part
+from torchipf.model.rounding import rounded_input
 from torchipf.model.tensors import Inputs
+from torchipf.model.trial import Trial, self_checks
 
-_EXITS = ("numpy", "__array__", "tolist")
 _REWRITE = (
     "Write it with torch operations. Without them, only a filter that needs no Jacobian can run "
     "it, under torch.no_grad(); an EKF also can if the function has a `jacobian` attribute"
@@ -41,7 +47,7 @@ class _Watch(TorchFunctionMode):
         tensors = [arg for arg in args if isinstance(arg, Tensor)]
         tracked = any(tensor.requires_grad for tensor in tensors)
         cut = any(tensor is other for tensor in tensors for other in self.detached)
-        if name in _EXITS and (tracked or cut):
+        if name in EXITS and (tracked or cut):
             raise ValueError(
                 f"{self.part.name} leaves torch through NumPy or a list, which loses its "
                 f"derivatives. {_REWRITE}"
@@ -106,23 +112,55 @@ def audit_map(
     return value.shape[1]
 
 
-def audit_rows(part: Map, x: Tensor, inputs: Inputs) -> None:
-    """Refuse a function whose middle row of x (1, rows, n) changes when only the others do."""
-    position = torch.arange(x.shape[1], dtype=x.dtype, device=x.device).unsqueeze(-1)
-    middle = x.shape[1] // 2
-    before = x + (position + 1) / 20
-    with torch.no_grad():
-        change = (part(before + (position != middle) / 4, inputs) - part(before, inputs)).abs()[0]
-    if (change[middle] > change.amax(0) / 100).any():
-        raise ValueError(
-            f"{part.name} mixes its rows, or draws random numbers. Each row of x is another state: "
-            "give dim=-1 to operations such as roll and norm, use a cell in place of a recurrent "
-            "layer, and leave randomness to the noise"
-        )
-
-
 def audit_noise(part: NoiseSource, x: Tensor, inputs: Inputs, size: int, owner: str) -> None:
     """Try a noise on x (1, rows, n)."""
     with nullcontext() if isinstance(part.function, ConstantNoise) else _watching(part, x):
         value = part.evaluate(x, inputs)
     part.check_shape(value, x.shape[1], size, owner)
+
+
+def audit_mean(noise: NoiseSource, trial: Trial, *, jacobian: bool) -> None:
+    """Settle whether a noise's mean reads the state. One that does not need not be linearised."""
+    if isinstance(noise.function, ConstantNoise):
+        return
+    noise.mean_reads_state = True
+    x, inputs = next(trial.cases(noise))
+    try:
+        with unvalidated(), Observer(x) as observer:
+            law = noise.evaluate(x, inputs)
+            if not isinstance(law, Distribution):
+                return
+            mean = moments(law)[0]
+    except Exception:  # It has no mean, or the trial's states lie outside its domain.
+        return
+    derived, varies = observer.derives(mean), mean.ndim > 1 and bool(mean.diff(dim=0).any())
+    if jacobian and varies and observer.exits and not derived:
+        raise ValueError(
+            f"the mean of {noise.name} leaves torch through NumPy or a list, which loses its "
+            "derivatives. Write it with torch operations, or use UKFBank"
+        )
+    noise.mean_reads_state = derived or varies or observer.branches
+
+
+class Usage(NamedTuple):
+    """The counts of `rows` that a filter gives each part, and the parts it has `linearised`.
+
+    A noise counts as linearised if its mean was added to a function.
+    """
+
+    rows: dict[Part, set[int]]
+    linearised: set[Part]
+
+
+@torch.no_grad()
+def audit_values(trial: Trial, usage: Usage) -> None:
+    """Refuse a part that mixes its rows, and warn of one whose numbers would be inexact."""
+    for part, counts in usage.rows.items():
+        for count in sorted(counts):
+            audit_rows(part, trial, count // len(trial.x))
+    for part in usage.rows:
+        complaints = (self_checks(part, *case, trial.size(part)) for case in trial.cases(part))
+        if complaint := next(filter(None, complaints), None):
+            warnings.warn(f"in {part.name}, {complaint}", RuntimeWarning, stacklevel=2)
+    if rounding := next(filter(None, (rounded_input(part, trial) for part in usage.rows)), None):
+        warnings.warn(rounding, RuntimeWarning, stacklevel=2)

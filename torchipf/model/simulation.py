@@ -7,11 +7,14 @@ from torch import Tensor
 
 from torchipf.linalg.runtime import full_precision, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row
+from torchipf.model.audit import Usage, audit_values
 from torchipf.model.blame import blame
 from torchipf.model.gaussian import Gaussian
+from torchipf.model.noise import ConstantNoise
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, check_count
+from torchipf.model.trial import Trial
 
 
 class Simulation(NamedTuple):
@@ -37,10 +40,14 @@ def simulate(
     check_count("steps", steps)
     check_count("batch_size", batch_size)
     x = first = batched_prior(model, prior, batch_size).sample(generator)
-    inputs = checked_inputs(model, inputs, (batch_size, steps), x)
+    given, inputs = inputs or {}, checked_inputs(model, inputs, (batch_size, steps), x)
     states, observations = [], []
     with full_precision(x):
-        width = model._audit(x, row(inputs, 0), values=readable(x))
+        width = model._audit(x, row(inputs, 0))
+        if readable(x):
+            called = (part for part in model._parts if not isinstance(part.function, ConstantNoise))
+            usage = Usage({part: {batch_size} for part in called}, set())
+            audit_values(Trial(x, inputs, given, width), usage)
         for t in range(steps):
             now = row(inputs, t)
             x = model._Q(x, now, x.shape[-1]).add_draw(model._f(x, now), generator)

@@ -1,6 +1,6 @@
 """The model that every filter, the simulator and training share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -8,11 +8,12 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchipf.model.angles import Angles
-from torchipf.model.audit import audit_map, audit_noise, audit_rows
+from torchipf.model.audit import audit_map, audit_noise
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.noise import ConstantNoise, DistributionNoise, FixedNoise
 from torchipf.model.parts import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs, check_covariance, register
+from torchipf.model.trial import neutral_count
 
 _PARTS = {
     "dynamics": ("_f", Map),
@@ -48,8 +49,8 @@ class StateSpaceModel(nn.Module):
     _h: Map
     _Q: NoiseSource
     _R: NoiseSource
-    # Whether the parts have passed `_audit` without Jacobians (False), and with them (True).
-    _audited: set[bool]
+    # The kinds of call whose trial the parts have passed, each with what bars its gradient.
+    _audited: dict[Hashable, str | None]
 
     def __init__(
         self,
@@ -81,7 +82,7 @@ class StateSpaceModel(nn.Module):
                 value = DistributionNoise(value)
             elif kind is NoiseSource and not callable(value):
                 value = FixedNoise(name, value)
-            vars(self).update({attribute: kind(name, value), "_audited": set()})
+            vars(self).update({attribute: kind(name, value), "_audited": {}})
             if not isinstance(value, nn.Module):
                 self._modules.pop(name, None)
         super().__setattr__(name, value)
@@ -145,16 +146,14 @@ class StateSpaceModel(nn.Module):
         *,
         jacobians: bool = False,
         gradients: bool = False,
-        values: bool = False,
     ) -> int:
         """Try every part on a state like (batch, ..., n), and return the observation's width.
 
         `inputs` are one row's, and `width` is that of y where it is known. The flags say whether
-        Jacobians, and gradients, will be taken through the parts, and whether values may be read.
+        Jacobians, and gradients, will be taken through the parts. No value is read.
         """
         size = self.state_size
-        # A count of rows that matches no other size, so that a wrong shape cannot pass by chance.
-        rows = next(count for count in (5, 7, 11) if count not in (size, width))
+        rows = neutral_count(size, width)
         with torch.inference_mode(False), torch.enable_grad():
             x = like.detach().flatten(0, -2)[:1].repeat(1, rows, 1).requires_grad_(gradients)
             inputs = {key: value[:1].detach() for key, value in inputs.items()}
@@ -162,11 +161,7 @@ class StateSpaceModel(nn.Module):
             width = audit_map(self._h, x, inputs, width, "y", jacobian=jacobians)
             audit_noise(self._Q, x, inputs, size, "the state")
             audit_noise(self._R, x, inputs, width, "y")
-        if values:
-            for part in (self._f, self._h):
-                audit_rows(part, x.detach(), inputs)
         self._y_angles.check(width)
-        self._audited.add(jacobians)
         return width
 
     def _check_noise(
@@ -182,5 +177,5 @@ class StateSpaceModel(nn.Module):
                     check_covariance(f"what {part.name} returned{at}", value)
 
     def train(self, mode: bool = True) -> "StateSpaceModel":
-        self._audited = set()  # Dropout and BatchNorm may have just come to life.
+        self._audited = {}  # Dropout and BatchNorm may have just come to life.
         return super().train(mode)

@@ -12,10 +12,14 @@ from torchipf.linalg.integration import rk4
 from torchipf.model import DiagonalNoise
 from torchipf.model.parts import Map
 from torchipf.model.tensors import Inputs, check_count
+from torchipf.model.trial import open_checks
 from torchipf.nn.signatures import signature
 
 # e²⁰ is 5e8: more than any real noise varies, and little enough for float32 to square.
 _LARGEST_LOG_FACTOR = 20.0
+# A step is too long if halving it changes the result by this share of the distance covered.
+_STEP_ERROR = 0.02
+_MOST_DOUBLINGS = 8
 
 
 class Wrapper(nn.Module):
@@ -49,7 +53,8 @@ class Wrapper(nn.Module):
 class RK4(Wrapper):
     """The dynamics that follow dx/dt = field(x, <inputs>) for one row, by classical Runge–Kutta.
 
-    Inputs are held constant over the row. If the field has a `jacobian`, so has the step.
+    Inputs are held constant over the row. If the field has a `jacobian`, so has the step. A filter
+    warns if the step is too long for the field near the state from which it starts.
 
     Args:
         field: (..., n) -> (..., n), a function or a module.
@@ -68,7 +73,10 @@ class RK4(Wrapper):
 
     def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
         field = partial(self._evaluate, "field", inputs=inputs, size=x.shape[-1])
-        return self._integrate(field, x, inputs["dt"] if self.dt is None else self.dt)
+        dt = inputs["dt"] if self.dt is None else self.dt
+        if (checks := open_checks()) is not None:
+            checks.append(partial(self._check_step, field, x.clone(), dt))
+        return _integrate(field, x, dt, self.substeps)
 
     @property
     def jacobian(self) -> Callable[..., Tensor] | None:
@@ -85,14 +93,37 @@ class RK4(Wrapper):
         identity = torch.eye(size, dtype=x.dtype, device=x.device).expand(*x.shape, size)
         rows = torch.cat([x.unsqueeze(-2), identity], -2)
         dt = inputs["dt"].unsqueeze(-1) if self.dt is None else self.dt
-        return self._integrate(field, rows, dt)[..., 1:, :].mT
+        return _integrate(field, rows, dt, self.substeps)[..., 1:, :].mT
 
-    def _integrate(
+    def _check_step(
         self, field: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tensor
-    ) -> Tensor:
-        for _ in range(self.substeps):
-            x = rk4(field, x, dt / self.substeps)
-        return x
+    ) -> str | None:
+        """Double the substeps until the result for most of the states x (rows, n) stands still."""
+        if not field(x).isfinite().all():
+            return None
+        spread = x.amax(0) - x.amin(0)
+        rounding = 32 * torch.finfo(x.dtype).eps * x.abs()
+        count, coarse = self.substeps, _integrate(field, x, dt, self.substeps)
+        for _ in range(_MOST_DOUBLINGS):
+            fine = _integrate(field, x, dt, 2 * count)
+            allowed = _STEP_ERROR * (fine - x).abs().maximum(spread) + rounding
+            if ((coarse - fine).abs() <= allowed).all(-1).sum() > len(x) // 2:
+                break
+            count, coarse = 2 * count, fine
+        if count == self.substeps:
+            return None
+        return (
+            f"the step of RK4 with substeps={self.substeps} is too long for its field, and a "
+            f"shorter one gives another result. Set substeps={count} or more"
+        )
+
+
+def _integrate(
+    field: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tensor, substeps: int
+) -> Tensor:
+    for _ in range(substeps):
+        x = rk4(field, x, dt / substeps)
+    return x
 
 
 class Corrected(Wrapper):

@@ -1,0 +1,61 @@
+"""Finding out how a filter calls a model's parts, by one step whose result is thrown away."""
+
+import copy
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torchipf.model.audit import Usage
+from torchipf.model.parts import Map, NoiseSource, Part
+from torchipf.model.tensors import Inputs
+
+Module = TypeVar("Module", bound=nn.Module)
+
+
+@torch.no_grad()
+def rehearse(filter: Any, state: Any, y: Tensor, inputs: Inputs) -> Usage:
+    """Step a twin of the filter, whose parts take notes. The filter itself is not touched."""
+    usage, model = Usage({}, set()), filter.model
+    spies = {key: _spy(part, usage) for key, part in vars(model).items() if isinstance(part, Part)}
+    understudy = _twin(model, **spies)
+
+    def recast(module: Module) -> Module:
+        children = {
+            name: understudy if child is model else child and recast(child)
+            for name, child in module._modules.items()
+        }
+        return _twin(module, _modules=children)
+
+    with suppress(Exception):  # The real step says what is wrong, if its own draws meet it.
+        recast(filter)._advance(state, y, inputs, torch.Generator(y.device))
+    return usage
+
+
+def _twin(module: Module, **changes: Any) -> Module:
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module), **changes)
+    return twin
+
+
+def _spy(part: Part, usage: Usage) -> Part:
+    spy = copy.copy(part)
+
+    def call(x: Tensor, inputs: Inputs) -> Any:
+        usage.rows.setdefault(part, set()).add(x.numel() // x.shape[-1])
+        return part.call(x, inputs)
+
+    def linearising(method: Callable[..., Any], *arguments: Any) -> Any:
+        usage.linearised.add(part)
+        return method(*arguments)
+
+    vars(spy)["call"] = call
+    if isinstance(spy, Map):
+        vars(spy)["linearise"] = partial(linearising, spy.linearise)
+        spy.jacobian = spy.jacobian and _spy(spy.jacobian, usage)
+    elif isinstance(spy, NoiseSource):
+        vars(spy)["mean"] = partial(linearising, spy.mean)
+    return spy
