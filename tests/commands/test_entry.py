@@ -1,11 +1,13 @@
 import re
 import shlex
+import warnings
 from pathlib import Path
 
 import pytest
 from hydra import compose, initialize_config_dir
 
 from torchipf.commands.manual import CONF
+from torchipf.commands.mistakes import one_line_warnings
 from torchipf.commands.overrides import for_hydra
 from torchipf.commands.shared import plain
 from torchipf.training import Objective
@@ -167,3 +169,21 @@ def test_the_traceback_is_there_on_request(torchipf, monkeypatch):
     monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
     with pytest.raises(ValueError, match="steps is 0"):
         torchipf("simulate steps=0")
+
+
+def test_a_warning_is_one_line_that_comes_once_and_names_the_setting():
+    with one_line_warnings():
+        first, again, other = (
+            warnings.formatwarning(text, RuntimeWarning, "model.py", 1)
+            for text in ("off by 2.5: use float64", "off by 1e+02: use float64", "set decimal=,")
+        )
+    assert first == "warning: off by 2.5: use float64. The setting is dtype=float64\n"
+    assert (again, other) == ("", "warning: set data.decimal=,\n")
+
+
+@pytest.mark.parametrize("words", ["filter plot=false", "train trainer.max_steps=1 test=false"])
+def test_a_clock_that_float32_rounds_is_warned_of(torchipf, words):
+    Path("d.csv").write_text("t,y\n" + "".join(f"{1_700_000_000 + i},1\n" for i in range(20)))
+    words += " system=model.py:clocked filter=ekf data.path=d.csv"
+    with pytest.warns(RuntimeWarning, match=r"inputs\['t'\] is float64"):
+        torchipf(f"{words} data.observations=y data.inputs={{t:t}}")

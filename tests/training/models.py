@@ -49,3 +49,10 @@ def rooted():
     system = model()
     system.dynamics = lambda x, u: 0.3 * x + u.sqrt()
     return system
+
+
+def clocked():
+    """y = x·sin(t − 1.7e9) + v, for a time t in seconds since 1970."""
+    system = model()
+    system.observation = lambda x, t: x * (t - 1.7e9).sin()
+    return system

@@ -1,6 +1,7 @@
 """`torchipf filter`: from a file and a model to a file of estimates, and a plot."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from torchipf.commands.streaming import Chunk, Stream
 from torchipf.files import FileError, atomic_output, check_output, write_estimates
 from torchipf.files.writer import check_suffix
 from torchipf.filters import Filter, FilterResult
+from torchipf.filters.rows import RoundingWarning
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training import checkpoints
 from torchipf.training.building import build, build_filter, build_system
@@ -59,6 +61,8 @@ def run(cfg: DictConfig) -> None:
             output, data, components=components, horizon=horizon, protect=sources
         ) as out,
         tqdm(desc="filtering", total=len(data.y), unit="row", delay=1, mininterval=1) as bar,
+        # The diagnosis says this once for the whole file.
+        warnings.catch_warnings(action="ignore", category=RoundingWarning),
     ):
         for indices in stream.batches():
             for chunk in stream.chunks(indices):

@@ -6,8 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,7 @@ from omegaconf import DictConfig
 
 from torchipf.commands import folders, signals, slips
 from torchipf.commands.manual import CONF
-from torchipf.commands.mistakes import FULL_ERROR, as_settings, explain
+from torchipf.commands.mistakes import FULL_ERROR, explain, one_line_warnings
 from torchipf.commands.overrides import for_hydra, is_sweep
 from torchipf.commands.shared import plain
 
@@ -27,7 +26,7 @@ def launch(command: str, arguments: Sequence[str]) -> int:
     """Run a command, and return its exit status. A failure gets a short message."""
     job = _Job(command, sys.argv, os.environ.get(FULL_ERROR) == "1", time.time())
     try:
-        with _one_line_warnings():
+        with one_line_warnings():
             _start(job, arguments)
     except Exception as error:
         if job.wants_traceback:
@@ -97,22 +96,3 @@ def _through_hydra(job: _Job, arguments: Sequence[str]) -> None:
     hydra.main(str(CONF), job.command, version_base="1.3")(job.run)()
     if job.failure:
         raise job.failure
-
-
-@contextmanager
-def _one_line_warnings() -> Iterator[None]:
-    """Show a warning without its source line, and once, however many chunks or steps raise it."""
-    shown, earlier = set(), warnings.formatwarning
-
-    def line(message: Warning | str, *_: Any, **__: Any) -> str:
-        text = f"warning: {as_settings(str(message))}\n"
-        if text in shown:
-            return ""
-        shown.add(text)
-        return text
-
-    warnings.formatwarning = line
-    try:
-        yield
-    finally:
-        warnings.formatwarning = earlier

@@ -12,7 +12,7 @@ from torchipf.filters import Filter, FilterResult
 from torchipf.filters.lost import Loss, collecting_losses
 from torchipf.model.tensors import check_count
 from torchipf.training.sources import generated_inputs, seeded
-from torchipf.training.windows import needed_lengths
+from torchipf.training.windows import for_filter, inputs_on, needed_lengths
 
 _MOST_SEQUENCES, _MOST_ROWS = 256, 500
 _CHUNK_VALUES = 2_000_000
@@ -110,7 +110,7 @@ class Stream:
                     f"future gives {future[name].shape[-1]} values of {name}, "
                     f"but the file has {values.shape[-1]}"
                 )
-        return {name: values.to(self._like) for name, values in future.items()}
+        return inputs_on(self._like.device, future)
 
     def forecast(self, last: Chunk, steps: int, inputs: dict[str, Tensor]) -> Chunk:
         """The rows after a batch's last chunk. An input `t` that is not given counts on.
@@ -131,10 +131,11 @@ class Stream:
         return [seeded(self.seed, purpose, index) for index in indices.tolist()]
 
     def _batch(self, indices: Tensor, start: int, stop: int) -> Batch:
-        y, inputs, lengths, states = self.data.pad(indices, start, stop, dtype=self._like.dtype)
+        batch = self.data.pad(indices, start, stop)
+        y, inputs, lengths, states = for_filter(batch, self._like.dtype)
         device = self._like.device
-        inputs = {name: values.to(device) for name, values in inputs.items()}
-        return Batch(y.to(device), inputs, lengths, None if states is None else states.to(device))
+        states = None if states is None else states.to(device)
+        return Batch(y.to(device), inputs_on(device, inputs), lengths, states)
 
 
 def _call(batch: Batch) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:

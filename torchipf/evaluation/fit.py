@@ -9,13 +9,12 @@ from torch import Tensor
 from torchipf.evaluation.metrics import Lengths, observed_values
 from torchipf.filters.lost import is_lost
 from torchipf.filters.results import FilterResult
+from torchipf.filters.rows import VISIBLE_ROUNDING
 from torchipf.model.gaussian import Gaussian
 
 # A misfit is reported if the mean NIS is off by this factor, and so far that a model which fits
 # would get there with at most this probability.
 _FACTOR, _CHANCE = 2.0, 1e-4
-# Rounding is reported once it reaches this share of an innovation's standard deviation.
-_ROUNDING = 0.05
 _NAMED = 5
 
 
@@ -73,7 +72,7 @@ class Innovations:
         for dtype in (result.mean.dtype, y.dtype):
             if dtype.is_floating_point and dtype != torch.float64:
                 grain = y.abs() * torch.finfo(dtype).eps
-                if (used & (grain > _ROUNDING * variance.sqrt())).any():
+                if (used & (grain > VISIBLE_ROUNDING * variance.sqrt())).any():
                     self._too_coarse = dtype
 
     @property

@@ -15,7 +15,7 @@ from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
 
 # Rounding is reported once it reaches this share of an innovation's standard deviation.
-_ROUNDING = 0.05
+VISIBLE_ROUNDING = 0.05
 
 
 class RoundingWarning(RuntimeWarning):
@@ -77,7 +77,7 @@ class Rows:
         """Warn if the spacing of float32 shows beside the deviation of y from its prediction."""
         if self.y.dtype != torch.float32 or not readable(self.y):
             return
-        grain = self.y.detach() * (torch.finfo(torch.float32).eps / _ROUNDING)
+        grain = self.y.detach() * (torch.finfo(torch.float32).eps / VISIBLE_ROUNDING)
         # NaN where y is missing, and infinite where it was known exactly beforehand.
         ratio = grain.square_().div_(result.predicted_observation_variance.detach())
         if ratio.nan_to_num_(0, 0, 0).max() > 1:

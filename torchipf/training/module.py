@@ -19,7 +19,7 @@ from torchipf.training import checkpoints
 from torchipf.training.objective import Mean, Objective, is_position
 from torchipf.training.parameters import learned_values
 from torchipf.training.sources import seeded
-from torchipf.training.windows import Window
+from torchipf.training.windows import Window, inputs_on
 
 _TRAINING, _SCORING = 2, 3
 # A window with fewer observed values than this is too noisy to be fitted on its own.
@@ -100,6 +100,10 @@ class FilterModule(LightningModule):
     @property
     def _learned(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def transfer_batch_to_device(self, window: Window, device: torch.device, index: int) -> Window:
+        window = window._replace(inputs=inputs_on(device, window.inputs))
+        return super().transfer_batch_to_device(window, device, index)
 
     def on_train_batch_start(self, window: Window, index: int) -> None:
         self._step = _Step(self._carried if window.continues else None)

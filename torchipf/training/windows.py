@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchipf.files import Sequences
+from torchipf.files import Batch, Sequences
 from torchipf.training.sources import seeded
 
 _SHUFFLING = 1
@@ -42,6 +42,17 @@ def needed_lengths(lengths: Tensor, y: Tensor) -> Tensor | None:
     return None if (lengths == y.shape[1]).all() else lengths
 
 
+def for_filter(batch: Batch, dtype: torch.dtype) -> Batch:
+    """The batch in a run's type. Its inputs are left to the filter, to see what a cast costs."""
+    states = None if batch.states is None else batch.states.to(dtype)
+    return batch._replace(y=batch.y.to(dtype), states=states)
+
+
+def inputs_on(device: torch.device, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    dtype = torch.float32 if device.type == "mps" else None  # Apple's devices have no float64.
+    return {name: values.to(device, dtype) for name, values in inputs.items()}
+
+
 @dataclass(frozen=True)
 class Split:
     """Sequences that are filtered from their first row, and scored after `skip` rows."""
@@ -53,7 +64,7 @@ class Split:
         return len(self.sequences)
 
     def window(self, indices: Tensor, start: int, stop: int | None, dtype: torch.dtype) -> Window:
-        batch = self.sequences.pad(indices, start, stop, dtype=dtype)
+        batch = for_filter(self.sequences.pad(indices, start, stop), dtype)
         return Window(*batch, continues=start > 0, skip=max(self.skip - start, 0), start=start)
 
 
