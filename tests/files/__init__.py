@@ -1,0 +1,3 @@
+from pathlib import Path
+
+LOGS = Path(__file__).parent / "logs"

@@ -15,6 +15,7 @@ NAN = float("nan")
     [
         ("t,y\r0,1.5\r1,2", [1.5, 2]),
         ("sep=;\nt;y\n0;1,5\n1;2\n", [1.5, 2]),
+        ("t y\n0  1.5\n", [1.5]),
         ("t|y\n0|1.5\n1|2\n", [1.5, 2]),
         ("Y,\nlogged, by, the, rig\n\nt,y\n0,1.5\n1,2\n", [1.5, 2]),
         ("# t, y\n0, 1.5\n# restart\n1, 2\n", [1.5, 2]),
@@ -38,7 +39,7 @@ def test_forms(read_text, text, expected):
         ("t;y\n0;2\n1;1,234\n", "line 3.*'1,234'.*decimal", {"decimal": ","}, [2, 1.234]),
         ("t;y\n0;1.234\n", "line 2.*decimal", {"decimal": ","}, [1234]),
         ("y\n1,5\n", "line 2.*separator", {"separator": ";"}, [1.5]),
-        ("t y\n0  1.5\n", "no column 'y'", {"separator": " "}, [1.5]),
+        ("t:y\n0:1.5\n", "no column 'y'", {"separator": ":"}, [1.5]),
         ("y\n1\n\n2\n", "line 3.*empty_rows", {"empty_rows": "missing"}, [1, NAN, 2]),
         ("y,z\n1,1\n,\n\n2,2\n", "line 3.*empty_rows", {"empty_rows": "skip"}, [1, 2]),
     ],
@@ -63,7 +64,8 @@ def test_ambiguity_names_the_option_that_settles_it(read_text, text, message, op
         ("t;y\n0;0,5\n1;0.5\n", "line 3.*decimal=','"),
         ("t,y\n0,1e999\n", "line 2.*infinite"),
         ("t,y\n0,1\nTotal,1\n", "line 3.*total"),
-        (b"\x1f\x8b\x08\x00" + bytes(range(64)), "not a CSV"),
+        (b"\x1f\x8b\x08\x00" + bytes(range(64)), "compressed, and is damaged"),
+        (bytes(range(64)), "not a CSV"),
         ("t,y\n0,1\n".encode("utf-16")[:-1], "cut short"),
     ],
 )
@@ -83,7 +85,11 @@ def test_a_code_page_is_asked_for_only_where_it_matters(read_text):
 
 
 def test_numbers_may_name_columns(read_text):
-    assert read_text("0;1\n5;6\n", [1, 0]).y.tolist() == [[6, 5]]
+    with pytest.warns(UserWarning, match="header=1, or header=false"):
+        assert read_text("0;1\n5;6\n", [1, 0]).y.tolist() == [[6, 5]]
+    assert read_text("0;1\n5;6\n", [1, 0], header=1).y.tolist() == [[6, 5]]
+    assert read_text("t;0;1\n4;5;6\n", [1, 0]).y.tolist() == [[6, 5]]
+    assert read_text("400;500\n5;6\n", [500]).y.tolist() == [[6]]
 
 
 def test_doubles_are_read_exactly_across_blocks(read_text):

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torchipf.files import FileError, read_sequences
+from tests.files import LOGS
+from torchipf.files import FileError, read_sequences, write_estimates
 
 
 @pytest.fixture
@@ -93,3 +94,32 @@ def test_float32_epoch_times_are_refused(tmp_path):
     np.savez(tmp_path / "a.npz", t=np.float32(1.7e9 + np.arange(200)), y=np.ones(200))
     with pytest.raises(FileError, match="lost digits"):
         read_sequences(tmp_path / "a.npz", "y", time="t")
+
+
+def test_a_clock_of_hours_and_minutes():
+    data = read_sequences(LOGS / "clock_hh_mm.csv", "level", time="clock")
+    assert data.inputs["dt"].tolist() == [[60]] * 3
+
+
+def test_a_date_and_a_clock_in_two_columns(tmp_path):
+    path = LOGS / "date_and_clock_columns.csv"
+    with pytest.raises(FileError, match=r"line 3.*midnight.*time=\[DATE,CLOCK\]"):
+        read_sequences(path, "level", time="clock")
+    with pytest.raises(FileError, match=r"line 2.*not a date and then a clock"):
+        read_sequences(path, "level", time=["clock", "date"])
+    data = read_sequences(path, "level", time=["date", "clock"])
+    assert data.inputs["dt"].tolist() == [[60]] * 3
+
+    with write_estimates(tmp_path / "out.csv", data, horizon=1) as writer:
+        writer.write({"mean": data.pad().y})
+        writer.write_forecast({"mean": torch.zeros(1, 1, 1)})
+    lines = (tmp_path / "out.csv").read_text().splitlines()
+    assert lines[-2:] == ["2024-05-02,00:01:00,2,1.7,1", ",,3,0,1"]
+
+
+def test_a_time_in_many_columns_needs_its_format(read_text):
+    text, time = "#YY MM DD hh y\n2024 02 28 23 1\n2024 03 01 00 2\n", ["YY", "MM", "DD", "hh"]
+    with pytest.raises(FileError, match="date_format"):
+        read_text(text, time=time)
+    data = read_text(text, time=time, date_format="%Y %m %d %H", time_unit=3600)
+    assert data.inputs["dt"].tolist() == [[25]] * 2

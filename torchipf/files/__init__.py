@@ -1,4 +1,4 @@
-"""Read sequences from CSV, TSV, Parquet and NPZ files; write data sets and estimates."""
+"""Read sequences from text, Parquet, NumPy and MATLAB files; write data sets and estimates."""
 
 from torchipf.files.atomic import atomic_output, check_output
 from torchipf.files.dataset import write_dataset

@@ -26,6 +26,17 @@ def check_size(subject: object, size: int, unit: str) -> None:
 
 
 @contextmanager
+def damage(path: Path, kind: str, faults: tuple[type[Exception], ...]) -> Iterator[None]:
+    """Turn the `faults` that a library raises on reading a file into a `FileError`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except faults as error:
+        raise FileError(f"{path} is damaged or is not {kind}: {error}") from error
+
+
+@contextmanager
 def accessing(path: str | Path, verb: str) -> Iterator[Path]:
     """Yield the path with `~` expanded, and turn an `OSError` into a `FileError`."""
     try:

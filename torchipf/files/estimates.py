@@ -138,8 +138,7 @@ class EstimateWriter:
         stored = np.argsort(data.file_rows.numpy())
         source = np.concatenate([stored, offsets.repeat(horizon)])
         labels = {name: column.take(source) for name, column in data.labels.items()}
-        if data.time is not None:
-            name = list(labels)[-1]
+        for name in [] if data.time is None else list(labels)[-data.time_columns :]:
             times = data.labels[name] if as_text else numbers_if_possible(data.labels[name])
             labels[name] = times.take(pa.array(source, mask=np.arange(len(source)) >= len(stored)))
         ahead = (lengths[:, None] + np.arange(horizon)).ravel()

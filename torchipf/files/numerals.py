@@ -1,12 +1,15 @@
 """Cells to float64, under one decimal mark for the whole file."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchipf.files.missing import is_missing, without_codes
 from torchipf.files.table import Table, first, is_text, quoted
 
-_MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+_IF_MISSING = "If it marks a missing value, set missing="
 _OTHER_MARK = {".": ",", ",": "."}
 _EITHER_MARK = r"^[+\-−]?[1-9]\d{0,2}[.,]\d{3}$"
 
@@ -42,25 +45,23 @@ def plain_numerals(cells: pa.Array, decimal: str) -> pa.Array:
     return pc.replace_substring(pc.replace_substring(cells, "−", "-"), ",", ".")
 
 
-def is_missing(cells: pa.Array) -> pa.Array:
-    return pc.or_(pc.is_in(pc.ascii_lower(cells), pa.array(_MISSING)), cells.is_null())
-
-
-def to_numbers(table: Table, name: str, decimal: str) -> np.ndarray:
-    """A column as float64, NaN where a cell is missing."""
+def to_numbers(table: Table, name: str, decimal: str, codes: Sequence[str] = ()) -> np.ndarray:
+    """A column as float64, NaN where a cell is missing or holds one of the `codes`."""
     column = table.columns[name]
     if is_text(column):
-        column = _parse(table, name, decimal)
+        column = _parse(table, name, decimal, codes)
     elif pa.types.is_temporal(column.type) or "binary" in str(column.type):
         raise table.error(name, 0, f"is a {column.type}, not a number")
     values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    table.refuse(name, np.isinf(values), "is infinite. Leave the cell empty if it is missing")
+    values = without_codes(values, codes, column.type)
+    if (row := first(np.isinf(values))) is not None:
+        raise table.error(name, row, f"is infinite. {_IF_MISSING}{values[row]}")
     return values
 
 
-def _parse(table: Table, name: str, decimal: str) -> pa.Array:
+def _parse(table: Table, name: str, decimal: str, codes: Sequence[str]) -> pa.Array:
     cells = table.columns[name]
-    cells = pc.if_else(is_missing(cells), None, cells)
+    cells = pc.if_else(is_missing(cells, codes), None, cells)
     if decimal == ".":
         try:
             return cells.cast(pa.float64())
@@ -69,8 +70,7 @@ def _parse(table: Table, name: str, decimal: str) -> pa.Array:
     for word, digit in (("true", "1"), ("false", "0")):
         cells = pc.if_else(pc.equal(pc.ascii_lower(cells), word), digit, cells)
     numerals = plain_numerals(cells, decimal)
-    problem = (
-        f"is not a number with decimal={quoted(decimal)}. Leave the cell empty if it is missing"
-    )
-    table.refuse(name, pc.and_(cells.is_valid(), numerals.is_null()), problem)
+    if (row := first(pc.and_(cells.is_valid(), numerals.is_null()))) is not None:
+        problem = f"is not a number with decimal={quoted(decimal)}. {_IF_MISSING}"
+        raise table.error(name, row, problem + quoted(cells[row]))
     return numerals.cast(pa.float64())

@@ -6,22 +6,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from torchipf.files.errors import FileError, check_size
+from torchipf.files.errors import FileError, check_size, damage
 from torchipf.files.table import Header, Selection, Table, is_text, quoted
+
+_FAULTS = (pa.ArrowException, OSError, UnicodeError, KeyError)
 
 
 def read_parquet(path: Path, selection: Selection) -> Table:
     """Read the chosen columns."""
-    try:
-        with path.open("rb") as file:
-            source = pq.ParquetFile(file)
-            selection = selection.resolve(Header(path, source.schema_arrow.names))
-            repeated = _check_metadata(path, source, selection.names)
-            table = pq.ParquetFile(file, read_dictionary=repeated).read(selection.names)
-            check_size(path, sum(map(_expanded_bytes, table.columns)), "bytes")
-            columns = {name: _expanded(table[name]) for name in selection.names}
-    except (pa.ArrowException, OSError, UnicodeError, KeyError) as error:
-        raise FileError(f"{path} is damaged or is not Parquet: {error}") from error
+    with damage(path, "Parquet", _FAULTS), path.open("rb") as file:
+        source = pq.ParquetFile(file)
+        selection = selection.resolve(Header(path, source.schema_arrow.names))
+        repeated = _check_metadata(path, source, selection.names)
+        table = pq.ParquetFile(file, read_dictionary=repeated).read(selection.names)
+        check_size(path, sum(map(_expanded_bytes, table.columns)), "bytes")
+        columns = {name: _expanded(table[name]) for name in selection.names}
     return Table(path, selection, columns)
 
 

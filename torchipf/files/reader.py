@@ -13,15 +13,22 @@ import torch
 from torch import Tensor
 
 from torchipf.files.delimited import read_delimited
-from torchipf.files.errors import FileError, accessing, check_size
-from torchipf.files.npz import read_npz
+from torchipf.files.errors import FileError, accessing
+from torchipf.files.formats import find_format
+from torchipf.files.layout import Dialect
+from torchipf.files.matlab import read_matlab
+from torchipf.files.missing import warn_of_a_code
+from torchipf.files.npz import read_npy, read_npz
 from torchipf.files.numerals import find_decimal, to_numbers
 from torchipf.files.parquet import read_parquet
 from torchipf.files.sequences import Sequences
 from torchipf.files.table import DATASET_VERSION, Selection, Table, quoted
 from torchipf.files.times import first_steps, read_times, time_steps
 
-Names = str | Sequence[str]
+Names = str | int | Sequence[str | int]
+Codes = str | float | Sequence[str | float]
+
+_BINARY = {"Parquet": read_parquet, "NPZ": read_npz, "NPY": read_npy, "MATLAB": read_matlab}
 
 
 def read_sequences(
@@ -30,65 +37,80 @@ def read_sequences(
     *,
     inputs: Mapping[str, Names] | None = None,
     states: Names | None = None,
-    time: str | None = None,
-    sequence: str | None = None,
+    time: Names | None = None,
+    sequence: str | int | None = None,
+    missing: Codes | Mapping[str, Codes] | None = None,
     first_dt: float | None = None,
     time_unit: float = 1.0,
     date_format: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
+    header: int | None = None,
     decimal: str | None = None,
     empty_rows: str | None = None,
 ) -> Sequences:
-    """Read a CSV, TSV, Parquet or NPZ file. Whatever is wrong with it raises `FileError`.
+    """Read a text, Parquet, NPZ, NPY or MATLAB file. What is wrong with it raises `FileError`.
 
     Names match whatever their letter case and spaces, and `y` stands for y_0, y_1, ... if there
-    is no column `y`. A file from `write_dataset` needs no names. Hydra's lists and dicts are
-    taken as they are.
+    is no column `y`. Columns without names go by their position from 0. A file from
+    `write_dataset` needs no names. Hydra's lists and dicts are taken as they are.
 
     Args:
-        path: The file. Its content decides the format.
+        path: The file. Its content decides the format. Text may be compressed.
         observations: The columns of `y`. Empty cells are missing.
-        inputs: The columns of each named input, as `{"u": ["left", "right"]}`. No empty cells.
+        inputs: The columns of each named input, as `{"u": ["left", "right"]}`. Cells may be
+            empty only in rows without an observation.
         states: Columns of true states. Empty cells are unknown.
-        time: A column of numbers or dates that never fall within a sequence. It adds the input
-            `dt`, the time since the row before, unless `inputs` has a `dt` of its own.
+        time: A column of numbers or dates that never fall within a sequence, or the columns of
+            a date and a clock. It adds the input `dt`, the time since the row before, unless
+            `inputs` has a `dt` of its own.
         sequence: A column of ids that tells sequences apart. Their rows may interleave.
+        missing: Numbers or words that mark a missing value, as `[-999, "inf"]`, or those of each
+            column, as `{"range": 0}`. With `[]` there is no warning of a likely code.
         first_dt: `dt` from the prior to a sequence's first row. Default: its first step above 0.
         time_unit: One unit of `dt`, in the column's own unit, or in seconds for dates: 1000 turns
             milliseconds into seconds, and 86400 counts dates in days.
         date_format: A `strptime` format, or "number", where the dates are ambiguous.
         encoding: The code page of a text file that is not Unicode, such as "cp1252".
-        separator: One character, or "tab". Default: the one of , ; tab | that fits the header.
+        separator: One character, "tab", or " " for any run of spaces and tabs. Default: the one
+            of those two and , ; | that fits.
+        header: The line of the column names, counted from 1, or False if there is none.
         decimal: "." or ",", where the numbers do not show it.
         empty_rows: "skip" or "missing", where an empty row may be a step with nothing observed.
     """
     separator = "\t" if separator in ("tab", r"\t") else separator
-    _check_options(first_dt, time_unit, separator, decimal, empty_rows)
-    selection = _select(observations, inputs, states, time, sequence)
+    _check_options(first_dt, time_unit, separator, header, decimal, empty_rows)
+    selection = _select(observations, inputs, states, time, sequence, missing)
+    dialect = Dialect(encoding and str(encoding), separator, header, empty_rows)
     with accessing(path, "read") as source:
-        table = _read_table(source, selection, encoding and str(encoding), separator, empty_rows)
+        table = _read_table(source, selection, dialect)
     chosen = table.selection
-    may_be_numeric = [chosen.time] if chosen.time and date_format in (None, "number") else []
-    decimal = decimal or find_decimal(table, chosen.numeric + may_be_numeric)
+    may_be_numeric = len(chosen.time) == 1 and date_format in (None, "number")
+    decimal = decimal or find_decimal(table, [*chosen.numeric, *chosen.time[:may_be_numeric]])
     _check_version(table, decimal)
     ids, lengths, order = _group(table)
 
-    def stack(names: Sequence[str], complete: bool = False) -> Tensor:
+    def stack(names: Sequence[str], needed: np.ndarray | None = None) -> Tensor:
         result = np.empty((len(order), len(names)))
         for index, name in enumerate(names):
-            values = to_numbers(table, name, decimal)
-            if complete:
-                table.refuse(name, np.isnan(values), "is missing, but an input needs every row")
+            codes = chosen.codes(name)
+            values = to_numbers(table, name, decimal, codes or ())
+            if needed is not None:
+                problem = "is missing, but an input needs every row that has an observation"
+                table.refuse(name, np.isnan(values) & needed, problem)
+            if codes != []:
+                warn_of_a_code(table, name, values, is_input=needed is not None)
             result[:, index] = values[order]
         return torch.from_numpy(result)
 
-    named_inputs = {name: stack(names, complete=True) for name, names in chosen.inputs.items()}
+    y, observed = stack(chosen.observations), np.empty(len(order), bool)
+    observed[order] = ~y.isnan().all(1).numpy()
+    named_inputs = {name: stack(names, observed) for name, names in chosen.inputs.items()}
     labels = {chosen.sequence: table.columns[chosen.sequence]} if chosen.sequence else {}
     clock = None
     if chosen.time:
-        times = read_times(table, chosen.time, decimal, date_format and str(date_format))
-        labels[chosen.time] = times.label
+        times = read_times(table, decimal, date_format and str(date_format))
+        labels |= times.labels
         clock = torch.from_numpy(times.ticks[order] / times.scale / time_unit)
         starts = lengths.cumsum() - lengths
         dt = time_steps(table, times, order, starts) / time_unit
@@ -96,7 +118,7 @@ def read_sequences(
             dt[starts] = first_steps(table, dt, starts) if first_dt is None else first_dt
             named_inputs["dt"] = torch.from_numpy(dt[:, None])
     return Sequences(
-        y=stack(chosen.observations),
+        y=y,
         inputs=named_inputs,
         states=stack(chosen.states) if chosen.states else None,
         lengths=torch.from_numpy(lengths),
@@ -107,11 +129,17 @@ def read_sequences(
         labels={name: column.take(order) for name, column in labels.items()},
         file_rows=torch.from_numpy(order),
         path=table.path.absolute(),
+        time_columns=len(chosen.time),
     )
 
 
 def _check_options(
-    first_dt: object, time_unit: object, separator: object, decimal: object, empty_rows: object
+    first_dt: object,
+    time_unit: object,
+    separator: object,
+    header: object,
+    decimal: object,
+    empty_rows: object,
 ) -> None:
     def require(valid: bool, name: str, value: object, expected: str) -> None:
         if not valid and (value is not None or name == "time_unit"):
@@ -123,12 +151,19 @@ def _check_options(
     require(valid, "time_unit", time_unit, "a number above 0, such as 86400 for dates in days")
     valid = isinstance(separator, str) and len(separator) == 1 and separator not in '"\r\n'
     require(valid, "separator", separator, "one character, or tab")
+    valid = header is False or (isinstance(header, int) and 0 < header < 2**31)
+    require(valid, "header", header, "the number of its line, counted from 1, or false for none")
     require(decimal in (".", ","), "decimal", decimal, "'.' or ','")
     require(empty_rows in ("skip", "missing"), "empty_rows", empty_rows, "skip or missing")
 
 
 def _select(
-    observations: object, inputs: object, states: object, time: object, sequence: object
+    observations: object,
+    inputs: object,
+    states: object,
+    time: object,
+    sequence: object,
+    missing: object,
 ) -> Selection:
     def listed(names: object) -> list[str]:
         if isinstance(names, Iterable) and not isinstance(names, str):
@@ -138,34 +173,26 @@ def _select(
     inputs = inputs or {}
     if not isinstance(inputs, Mapping) or not all(map(listed, inputs.values())):
         raise FileError(f"inputs is {inputs}, but must give each input's columns: {{u: [a, b]}}")
+    codes = missing if isinstance(missing, Mapping) else {None: missing}
     return Selection(
         listed(observations),
         {str(name): listed(columns) for name, columns in inputs.items()},
         listed(states),
-        None if time is None else str(time),
+        [name for name in listed(time) if name],
         None if sequence is None else str(sequence),
+        {
+            None if name is None else str(name): [code.strip().lower() for code in listed(each)]
+            for name, each in codes.items()
+            if each is not None
+        },
     )
 
 
-def _read_table(
-    path: Path,
-    selection: Selection,
-    encoding: str | None,
-    separator: str | None,
-    empty_rows: str | None,
-) -> Table:
-    if not path.is_file():
-        problem = "it is not a regular file" if path.exists() else "there is no such file"
-        raise FileError(f"cannot read {path}: {problem}")
-    check_size(path, path.stat().st_size, "bytes")
-    with path.open("rb") as file:
-        start = file.read(5)
-    if start == b"PAR1\x15":
-        table = read_parquet(path, selection)
-    elif start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        table = read_npz(path, selection)
+def _read_table(path: Path, selection: Selection, dialect: Dialect) -> Table:
+    if read := _BINARY.get(find_format(path)):
+        table = read(path, selection)
     else:
-        table = read_delimited(path, selection, encoding, separator, empty_rows)
+        table = read_delimited(path, selection, dialect)
     if not len(table.columns[table.selection.observations[0]]):
         raise FileError(f"{path} has column names but no rows")
     return table

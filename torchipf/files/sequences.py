@@ -36,7 +36,7 @@ class Sequences:
     y: Tensor
     """(rows, m) float64 observations, NaN where missing."""
     inputs: dict[str, Tensor]
-    """Each (rows, k) float64. Holds `dt`, (rows, 1), if a time column was chosen."""
+    """Each (rows, k) float64, perhaps NaN where nothing is observed. A time column adds `dt`."""
     states: Tensor | None
     """(rows, s) float64 true states, NaN where unknown."""
     lengths: Tensor
@@ -52,6 +52,8 @@ class Sequences:
     file_rows: Tensor
     """(rows,) each row's position among the file's rows, which differs if ids interleave."""
     path: Path
+    time_columns: int = 1
+    """How many of the labels, counted from the last, hold the time if there is one."""
 
     def __len__(self) -> int:
         return len(self.lengths)

@@ -21,7 +21,7 @@ DATASET_VERSION = 1
 def name_key(name: str) -> str:
     """A column name without its letter case, spaces, hyphens, underscores or comment sign."""
     plain = unicodedata.normalize("NFKC", name).casefold()
-    words = re.split(r"(?:[\s_\ufeff\u200b]|(?<=\w)-(?=\w))+", plain.lstrip("#"))
+    words = re.split(r"(?:[\s_\ufeff\u200b]|(?<=\w)-(?=\w))+", plain.lstrip("#%/"))
     # A break between digits stays, so that u1_0 is not u_10.
     return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(words))
 
@@ -83,8 +83,10 @@ class Selection:
     observations: Sequence[str]
     inputs: dict[str, list[str]]
     states: Sequence[str]
-    time: str | None
+    time: Sequence[str]
     sequence: str | None
+    missing: dict[str | None, list[str]]
+    """Each column's codes for a missing value, in lower case. Those under None hold for all."""
     version: str | None = None
 
     @property
@@ -94,8 +96,12 @@ class Selection:
 
     @property
     def names(self) -> list[str]:
-        others = filter(None, (self.time, self.sequence, self.version))
+        others = filter(None, (*self.time, self.sequence, self.version))
         return list(dict.fromkeys([*self.numeric, *others]))
+
+    def codes(self, name: str) -> list[str] | None:
+        """The codes that the user gave for a column, if any."""
+        return self.missing.get(name, self.missing.get(None))
 
     def resolve(self, header: Header) -> "Selection":
         """The same choice in the file's spelling, completed by what a data set says of itself."""
@@ -109,8 +115,13 @@ class Selection:
             header.find_all(chosen.observations),
             {name: header.find_all(columns) for name, columns in chosen.inputs.items()},
             header.find_all(chosen.states),
-            chosen.time and header.find(chosen.time),
+            [header.find(name) for name in chosen.time],
             chosen.sequence and header.find(chosen.sequence),
+            {
+                column: codes
+                for name, codes in chosen.missing.items()
+                for column in ([None] if name is None else header.find_all([name]))
+            },
             chosen.version and header.find(chosen.version),
         )
 

@@ -1,6 +1,8 @@
 """Numeric, epoch and date times, and the steps between them."""
 
+import re
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchipf.files.errors import FileError
-from torchipf.files.numerals import is_missing, plain_numerals, to_numbers
+from torchipf.files.missing import is_missing
+from torchipf.files.numerals import plain_numerals, to_numbers
 from torchipf.files.table import Table, first, is_text, quoted
 
 _TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -20,8 +23,9 @@ _CLOCKS = ("%H:%M:%S", "%H:%M:%S.%f", "%H:%M", "%I:%M:%S %p", "%I:%M %p")
 _FORMATS = (
     "ISO8601",
     *_DAYS,
+    *(f"%Y-%m-%d {clock}" for clock in _CLOCKS[-2:]),
     *(f"{day} {clock}{zone}" for day in _DAYS for clock in _CLOCKS for zone in ("", "%z")),
-    *_CLOCKS[:2],
+    *_CLOCKS,
 )
 _PACKED_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?$"
 _EPOCH = 1e8  # Above this, float64 differences of fractional times lose digits that matter.
@@ -35,22 +39,29 @@ class Times(NamedTuple):
     ticks: np.ndarray
     """int64 for dates and epoch times, so that their differences are exact."""
     scale: int
-    label: pa.Array
-    """The column to write back."""
+    labels: dict[str, pa.Array]
+    """The columns to write back."""
 
 
-def read_times(table: Table, name: str, decimal: str, date_format: str | None) -> Times:
-    """Read a column as numbers if its first cell is one, and otherwise as dates."""
+def read_times(table: Table, decimal: str, date_format: str | None) -> Times:
+    """Read a column as numbers if its first cell is one. Any other, or several, hold dates."""
+    columns = {name: table.columns[name] for name in table.selection.time}
+    for name, column in columns.items():
+        absent = is_missing(column) if is_text(column) else column.is_null(nan_is_null=True)
+        table.refuse(name, absent, "is no time, and every row needs one")
+    table, name = _joined(table)
     column = table.columns[name]
-    absent = is_missing(column) if is_text(column) else column.is_null(nan_is_null=True)
-    table.refuse(name, absent, "is no time, and every row needs one")
+    if len(columns) > 1 and date_format in (None, "number"):
+        problem = "is not a date and then a clock time. Set date_format, such as '%Y %m %d %H'"
+        table.refuse(name, pc.invert(pc.match_substring_regex(column, r" \d+:\d")), problem)
+        return _from_temporal(_parse_dates(table, name, _FORMATS), columns)
     if pa.types.is_temporal(column.type):
-        return _from_temporal(column, column)
+        return _from_temporal(column, columns)
     if date_format not in (None, "number"):
-        return _from_temporal(_parse_dates(table, name, (date_format,)), column)
+        return _from_temporal(_parse_dates(table, name, (date_format,)), columns)
     if is_text(column):
         if not plain_numerals(column[:1], decimal)[0].is_valid and date_format is None:
-            return _from_temporal(_parse_dates(table, name, _FORMATS), column)
+            return _from_temporal(_parse_dates(table, name, _FORMATS), columns)
         numerals = plain_numerals(column, decimal)
         table.refuse(name, numerals.is_null(), f"is not a number with decimal={decimal!r}")
         column = numerals
@@ -61,8 +72,18 @@ def read_times(table: Table, name: str, decimal: str, date_format: str | None) -
         _refuse_rounded(table, name, values)
         with suppress(pa.ArrowInvalid):
             if _is_exact(column):
-                return Times(*_exact_ticks(column, values), column)
-    return Times(values, 1, column)
+                return Times(*_exact_ticks(column, values), {name: column})
+    return Times(values, 1, {name: column})
+
+
+def _joined(table: Table) -> tuple[Table, str]:
+    """The table with its time columns as one, parted by spaces, and the name of that one."""
+    names = table.selection.time
+    if len(names) == 1:
+        return table, names[0]
+    name, space = " ".join(names), pa.scalar(" ", pa.large_string())
+    parts = [table.columns[part].cast(pa.large_string()) for part in names]
+    return replace(table, columns={name: pc.binary_join_element_wise(*parts, space)}), name
 
 
 def _is_exact(column: pa.Array) -> bool:
@@ -101,13 +122,13 @@ def _refuse_packed_dates(table: Table, name: str, column: pa.Array) -> None:
         )
 
 
-def _from_temporal(moments: pa.Array, label: pa.Array) -> Times:
+def _from_temporal(moments: pa.Array, labels: dict[str, pa.Array]) -> Times:
     if pa.types.is_date(moments.type):
         moments = moments.cast(pa.timestamp("ms"))
     elif pa.types.is_time(moments.type):
         moments = moments.cast(pa.time64("ns"))
     ticks = moments.cast(pa.int64()).to_numpy()
-    return Times(ticks - ticks.min(), _TICKS_A_SECOND[moments.type.unit], label)
+    return Times(ticks - ticks.min(), _TICKS_A_SECOND[moments.type.unit], labels)
 
 
 def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
@@ -117,7 +138,10 @@ def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
     table.refuse(
         name, pc.xor(zoned, zoned[0]), "and the first row must both state a time zone, or neither"
     )
-    fitting = [form for form in formats if _to_moments(cells[:1], form)[0].is_valid]
+    # Each trial costs a millisecond, and a format fits only if the cell has its punctuation.
+    marks = set(cells[0].as_py())
+    likely = [form for form in formats if len(formats) == 1 or set(form) & set("/.,:") <= marks]
+    fitting = [form for form in likely if _to_moments(cells[:1], form)[0].is_valid]
     readings = {form: _to_moments(cells, form) for form in fitting}
     whole = {form: moments for form, moments in readings.items() if not moments.null_count}
     if not whole:
@@ -153,8 +177,10 @@ def time_steps(table: Table, times: Times, order: np.ndarray, starts: np.ndarray
     steps = np.diff(ticks, prepend=ticks[:1])
     steps[starts] = 0
     if (row := first(steps < 0)) is not None:
-        name, before = str(table.selection.time), order[row - 1]
+        (table, name), before = _joined(table), order[row - 1]
         hint = "" if table.selection.sequence else ", or set sequence if there are several"
+        if re.match(r"\d+:", str(table.columns[name][before])):
+            hint += ". A clock that passes midnight needs its date: time=[DATE,CLOCK]"
         raise table.error(
             name,
             order[row],

@@ -22,6 +22,7 @@ Arrays = Mapping[str, Any]
 _SUFFIXES = (".csv", ".tsv", ".parquet", ".npz")
 _BLOCK_VALUES = 500_000
 _FORMULA = r"^\s*[=+\-@＝＋－＠]|^[\t\r]"
+_NEEDS_QUOTES = r'[",;|\t\r\n]|^(#|%|//)'
 _SIGNED_NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
@@ -103,11 +104,11 @@ def _cells(column: pa.Array) -> pa.Array:
             pc.match_substring_regex(cells, _SIGNED_NUMBER),
         )
         cells = pc.if_else(is_formula, pc.binary_join_element_wise("'", cells, ""), cells)
-        # Every separator is quoted, since a spreadsheet may split at another than ours.
+        # A spreadsheet may split at another separator than ours, and a reader may see a comment.
         in_quotes = pc.binary_join_element_wise(
             '"', pc.replace_substring(cells, '"', '""'), '"', ""
         )
-        cells = pc.if_else(pc.match_substring_regex(cells, r'[",;|\t\r\n]'), in_quotes, cells)
+        cells = pc.if_else(pc.match_substring_regex(cells, _NEEDS_QUOTES), in_quotes, cells)
     return pc.if_else(column.is_null(nan_is_null=True), "", cells)
 
 

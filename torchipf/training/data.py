@@ -133,7 +133,7 @@ class SimulatedData(SequenceData):
 
 
 class FileData(SequenceData):
-    """The sequences in a CSV, TSV, Parquet or NPZ file.
+    """The sequences in a text, Parquet, NumPy or MATLAB file.
 
     Args:
         model: the model that will be given them.
