@@ -82,6 +82,8 @@ def test_a_code_page_is_asked_for_only_where_it_matters(read_text):
     assert read_text(content, "température", sequence="lieu", encoding="cp1252").ids == ["Nîmes"]
     with pytest.raises(FileError, match=r"line 1.*encoding"):
         read_text("θ,y\n1,2\n".encode("cp1253"), "θ")
+    with pytest.raises(FileError, match="no rows"):
+        read_text(b"//\t\xe2\t0\n", "#")
 
 
 def test_numbers_may_name_columns(read_text):

@@ -59,6 +59,16 @@ def test_whatever_numpy_writes(read_text, delimiter, header):
     assert_array_equal(data.y, values)
 
 
+def test_a_hash_may_name_a_column_of_row_numbers(read_text):
+    assert read_text("# t y\n1 0.0 5\n2 0.1 6\n", separator=" ").y.tolist() == [[5], [6]]
+    with pytest.raises(FileError, match="line 2: 3 cells"):
+        read_text("# t y\n10 5 7\n20 6 8\n", separator=" ")
+
+
+def test_a_frame_without_names_as_pandas_writes_it(read_text):
+    assert read_text(pd.DataFrame([[5, 6], [7, 8]]).to_csv(), 1).y.tolist() == [[6], [8]]
+
+
 def test_a_blank_at_the_end_is_a_cell_only_if_no_full_row_has_one(read_text):
     text = pd.DataFrame({"t": [0, 1], "y": [5, NAN]}).to_csv(sep=" ", index=False)
     assert_array_equal(read_text(text).y[:, 0], [5, NAN])
@@ -89,6 +99,8 @@ def test_a_first_row_that_looks_like_a_header_is_not_dropped():
     ("text", "names", "message", "option", "expected"),
     [
         ("0.5 2\n0.6 3\n", "y", "no header.*header=false", None, None),
+        ("0.5 7\n0.6 3\n", 2, "no column '2'. Its columns are '0', '1'", None, None),
+        ("0.5 2\n0.6 3\n", 2, "line 1 may be a header of numbers", None, None),
         ("a,1\nb,3\n", 1, "header=1, or header=false", {"header": False}, [1, 3]),
         ("t,y\n0,5\n", 1, "no header that names '1'.*header=false", {"header": False}, [5]),
         ("2024-05-01 9,5\n", 1, "separator=' '", {"separator": " "}, [9.5]),
@@ -172,3 +184,14 @@ def test_a_faulty_first_step_is_not_taken_for_units(read_text, text):
     with pytest.raises(FileError, match=r"line 2.*'ERR' is not a number.*missing='ERR'"):
         read_text(text)
     assert_array_equal(read_text(text, missing="err").y[:2, 0], [NAN, 2])
+
+
+def test_a_number_in_any_spelling_is_no_unit(read_text):
+    assert read_text("y\n1 000\n2\n").y.tolist() == [[1000], [2]]
+    assert read_text("y\n−1e−3\n2\n").y.tolist() == [[-0.001], [2]]
+    with pytest.raises(FileError, match=r"line 2.*'<0.1'"):
+        read_text("y\n<0.1\n2\n")
+
+
+def test_an_id_above_numeric_ids_is_no_unit(read_text):
+    assert read_text("id,y\na,1\n7,2\n8,3\n", sequence="id").ids == ["a", "7", "8"]

@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -61,6 +63,19 @@ def test_three_axes_are_padded_sequences(read_variables):
 def test_mistakes_are_named(read_variables, y, message):
     with pytest.raises(FileError, match=message):
         read_variables({"y": y, "t": [0, 1, 2]}, time="t")
+
+
+def test_a_table_is_refused_with_the_way_out(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    path = tmp_path / "log.mat"
+    savemat(path, {"y": 1.0})
+    opaque = element(6, struct.pack("<II", 17, 0))
+    opaque += b"".join(element(1, text) for text in (b"T", b"MCOS", b"table"))
+    path.write_bytes(path.read_bytes() + element(14, opaque + path.read_bytes()[128:]))
+    with pytest.raises(FileError, match=r"'T' holds objects.*table2struct"):
+        read_sequences(path, "T")
 
 
 def test_the_expanded_size_is_checked_and_damage_is_named(read_variables, tmp_path, monkeypatch):

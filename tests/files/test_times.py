@@ -60,6 +60,7 @@ def test_steps(dt, times, step):
         (("Monday", "Tuesday"), "line 2.*date_format"),
         (("1", ""), "line 3.*no time"),
         (("1", "soon"), "line 3.*not a number"),
+        (("-1e308", "1e308"), "line 2.*too large"),
         (("1",), "first_dt"),
         (("1.7E+12", "1.7E+12", "1.70001E+12"), "line 3.*lost digits"),
     ],
@@ -74,8 +75,9 @@ def test_options(dt):
     assert dt(20240131, 20240201, date_format="%Y%m%d") == [86400, 86400]
     assert dt(20240131, 20240201, date_format="number") == [70, 70]
     assert dt(1000, 1500, time_unit=1000, first_dt=2) == [2, 0.5]
-    with pytest.raises(FileError, match="date_format"):
-        dt(1, 2, date_format="%Q")
+    for form in ("%Q", "%Y%Y"):
+        with pytest.raises(FileError, match="date_format"):
+            dt(1, 2, date_format=form)
 
 
 def test_first_step_is_the_sequences_own(read_text):

@@ -21,7 +21,7 @@ _SIGNATURES = {
 }
 _SAVE_AGAIN, _UNPACK, _EXPORT = "Save it with -v7", "Unpack it", "Export it as CSV or Parquet"
 _FOREIGN = (
-    (rb"MATLAB 7\.3 MAT", "a MATLAB 7.3 file", _SAVE_AGAIN),
+    (rb"MATLAB.{118}\0\x02IM", "a MATLAB 7.3 file", _SAVE_AGAIN),
     (rb"# Created by Octave|Octave-1-", "in Octave's own format", _SAVE_AGAIN),
     (rb".{257}ustar", "a tar archive", _UNPACK),
     (rb"7z\xbc\xaf", "a 7-Zip archive", _UNPACK),

@@ -55,6 +55,8 @@ def find_layout(path: Path, wanted: list[str], given: Dialect, codes: Collection
     regular = max(samples, key=lambda each: each.fitting(each.width))
     if best and (given.header or _is_header(path, best, regular, wanted, codes)):
         sample, names, line = best.sample, best.row.cells, best.row.line
+        if given.separator == BLANKS and best.row.is_comment and sample.counts_rows(len(names)):
+            names = ["#", *names]
         preamble = best.row.last_line
         above_steps = [row for row in sample.plain if row.line > preamble][:_UNIT_ROWS]
     else:
@@ -91,10 +93,10 @@ def _decode(
     for other in map(attempt, _CODE_PAGES if undecoded and not marked else ()):
         if other[2] and len(other[2].positions) == len(wanted):
             return other
-    absent = [name for name in wanted if name not in Header(path, best.row.cells)]
-    if best.row in undecoded and not absent[0].isascii():
+    absent = (name for name in wanted if name not in Header(path, best.row.cells))
+    if best.row in undecoded and not (name := next(absent, "")).isascii():
         raise FileError(
-            f"{path}, line {best.row.line}: cannot decode the header to look for {absent[0]!r}; "
+            f"{path}, line {best.row.line}: cannot decode the header to look for {name!r}; "
             + ASK_ENCODING
         )
     return plain
@@ -151,10 +153,11 @@ def _is_header(
 ) -> bool:
     """Whether the best row names the columns. If it does not, they go by position."""
     sample, row = best.sample, best.row
-    may_be_positions = all(name.isdecimal() and int(name[:9]) < regular.width for name in wanted)
+    are_numbers = all(map(str.isdecimal, wanted))
+    may_be_positions = are_numbers and all(int(name[:9]) <= regular.width for name in wanted)
     if len(best.positions) < len(wanted):
         starts_with_step = regular.plain and regular.is_step(regular.plain[0], codes)
-        if may_be_positions and starts_with_step:
+        if are_numbers and starts_with_step:
             return False
         if may_be_positions or (starts_with_step and not (best.positions or row.is_comment)):
             raise FileError(f"{path} has no header that names {wanted[0]!r}. Set {BY_POSITION}")
@@ -166,12 +169,20 @@ def _is_header(
         f"{path}, line {row.line} may be a header of numbers, or the first step. "
         f"Set header={row.line}, or {BY_POSITION}"
     )
-    # pandas numbers its columns from 0, and so does a log that starts at time 0 with a value of 1.
-    counts_on = [each.cells[0] for each in sample.plain[:3]] == ["0", "1", "2"]
-    if counts_on or numbers != list(map(str, range(len(numbers)))):
+    # A header may number its columns, as pandas does, but a first step may hold 0 and 1 too.
+    first_column = [each.cells[0] for each in sample.plain[:3]]
+    if first_column[:2] == ["", "0"]:  # pandas' index
+        return True
+    if numbers == ["1"] or not _counts(numbers) or _counts(first_column, least=3):
         raise FileError(doubt)
     warnings.warn(f"{doubt}. It is read as a header", stacklevel=6)
     return True
+
+
+def _counts(cells: list[str], least: int = 1) -> bool:
+    """Whether the cells count up from 0 or 1."""
+    counting = list(map(str, range(len(cells) + 1)))
+    return len(cells) >= least and cells in (counting[:-1], counting[1:])
 
 
 def _refuse_if_blanks_fit(path: Path, chosen: Sample, blanks: Sample) -> None:

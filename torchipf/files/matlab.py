@@ -43,6 +43,11 @@ def read_matlab(path: Path, selection: Selection) -> Table:
 
 def _fields(name: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:
     """A variable's arrays, without the axes of length 1 that MATLAB gives scalars and vectors."""
+    from scipy.io.matlab import MatlabOpaque
+
+    if isinstance(values, MatlabOpaque):  # A table or a datetime, whose name SciPy keeps inside.
+        yield values.item()[0].decode() if name == "None" else name, np.empty(1, object)
+        return
     values = np.asarray(values)
     if values.dtype.names:
         for field in values.dtype.names:

@@ -14,7 +14,7 @@ WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
 
 _NINES = [10**whole - 10**-places for whole in range(2, 8) for places in range(8 - whole)]
 _OTHERS = [999.25, 6999, 7999, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1]
-_USUAL_CODES = np.float32(np.outer([-1, 1], _NINES + _OTHERS))
+_USUAL_CODES = np.array(_NINES + _OTHERS, np.float32)
 _HUGE = 1e20  # Fill values such as NetCDF's 9.97e36 start here.
 
 
@@ -32,22 +32,23 @@ def without_codes(values: np.ndarray, codes: Sequence[str], stored: pa.DataType)
     return values
 
 
+def _is_usual(values: np.ndarray) -> np.ndarray:
+    size = np.minimum(abs(values), _HUGE)
+    return np.isin(size.astype(np.float32), _USUAL_CODES) | (size == _HUGE)
+
+
 def warn_of_a_code(table: Table, name: str, values: np.ndarray, is_input: bool) -> None:
     """Warn of a value that lies far from all others, and is a usual code or keeps coming back."""
     known = values[~np.isnan(values)]
-    usual = np.isin(np.float32(known.clip(-_HUGE, _HUGE)), _USUAL_CODES) | (abs(known) >= _HUGE)
-    for extreme in (known.argmin(), known.argmax()) if len(known) else ():
-        code = known[extreme]
-        repeats = known == code
-        others = known[~usual & ~repeats]
-        if not len(others):
+    for code in (known.min(), known.max()) if len(known) else ():
+        repeats, is_usual = known == code, _is_usual(code)
+        if not is_usual and (is_input or repeats.sum() < 3):
+            continue  # An input that is switched off would look like a code.
+        others = known[~repeats & ~_is_usual(known)]
+        if len(np.unique(others)) < (1 if is_usual else 10):
             continue
         span, gap = np.ptp(others / 2), abs(others / 2 - code / 2).min()
-        if usual[extreme]:
-            is_likely = gap > span or (code < 0 <= others.min())
-        else:  # An input that is switched off looks just like this.
-            stands_out = not is_input and repeats.sum() > 2 and gap / 5 > span
-            is_likely = stands_out and len(np.unique(others)) >= 10
+        is_likely = (gap > span or code < 0 <= others.min()) if is_usual else gap / 5 > span
         if is_likely:
             problem = (
                 f"lies far from the other values, in {repeats.sum():,} of {len(values):,} rows. "

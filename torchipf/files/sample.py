@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from torchipf.files.text import BLANKS, COMMENT, read_lines, split, untabbed
 
 NUMBER = re.compile(r"[+\-−]?([.,]?\d+([.,'’]\d+)*\.?(e[+\-]?\d+)?|inf|nan)|true|false", re.I)
 
+_NUMERAL = re.compile(r"[<>]?[\d\s.,'’eE+\-−]*\d")
 _DATE = re.compile(r"\d+[-/.:]\d|\d+[- ]\w+[- ]\d|[a-z]{3,9} \d+, \d", re.I)
 _LINES, _LINES_WITH_COMMENTS, _TYPICAL_ROWS = 100, 1000, 20
 
@@ -43,22 +44,34 @@ class Sample:
         """How many typical rows have that many cells. One cell shows nothing of the separator."""
         return sum(len(step) >= width > 1 and not any(step[width:]) for step in self.steps)
 
+    def counts_rows(self, width: int) -> bool:
+        """Whether typical rows have their own number in front of that many cells."""
+        numbers = [int(step[0][:18]) if step[0].isdecimal() else -1 for step in self.steps]
+        return self.width == width + 1 and {a - b for a, b in pairwise(numbers)} == {1}
+
     def is_step(self, row: Row, codes: Collection[str]) -> bool:
         """Whether the row has values, and no word where typical rows have values."""
         return any(map(is_value, row.cells)) and not self._labels(row, codes)
 
     def only_labels(self, row: Row, codes: Collection[str]) -> bool:
         """Whether the row is one of titles, names or units: it has nothing that a step has."""
-        cells = [row.cells[0], *(cell for cell in row.cells[1:] if cell != "1")]  # A ratio's unit.
-        if any(is_value(cell) or cell.lower() in codes for cell in cells):
+        labels = self._labels(row, codes)
+        # Among other units, a 1 is that of a ratio.
+        cells = [cell for i, cell in enumerate(row.cells) if not (i and cell == "1" and labels > 1)]
+        if any(is_value(c) or _NUMERAL.fullmatch(c) or c.lower() in codes for c in cells):
             return False
         steps = (step for step in self.steps if step is not row.cells)
         shared = (a for step in steps for a, b in zip(row.cells, step, strict=False) if a == b)
-        return self._labels(row, codes) and not any(map(_is_word, shared))
+        return labels > 0 and not any(map(_is_word, shared))
 
-    def _labels(self, row: Row, codes: Collection[str]) -> bool:
-        words = (i for i, cell in enumerate(row.cells) if _is_word(cell, codes))
-        return any(i < len(step) and is_value(step[i]) for i in words for step in self.steps)
+    def _labels(self, row: Row, codes: Collection[str]) -> int:
+        """How many words the row has in columns that hold values rather than words."""
+        columns = zip_longest(*(s for s in self.steps if s is not row.cells), fillvalue="")
+        return sum(
+            sum(map(is_value, column)) > sum(_is_word(other, codes) for other in column)
+            for cell, column in zip(row.cells, columns, strict=False)
+            if _is_word(cell, codes)
+        )
 
 
 def first_lines(path: Path, encoding: str, beyond: int) -> list[str]:

@@ -46,6 +46,10 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
     """Bytes that do not decode are kept: they matter only where a chosen column holds them."""
     limit = LIMITS["characters in a line"]
     try:
+        "".encode(encoding)
+    except (LookupError, ValueError):
+        raise FileError(f"encoding={encoding} is unknown; try utf-8, utf-16 or cp1252") from None
+    try:
         with (
             open_bytes(path) as content,
             io.TextIOWrapper(content, encoding, "surrogateescape", newline="") as file,
@@ -54,8 +58,6 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
                 if len(line) > limit:
                     check_size(path, len(line), "characters in a line")
                 yield line
-    except LookupError:
-        raise FileError(f"encoding={encoding} is unknown; try utf-8, utf-16 or cp1252") from None
     except UnicodeError:
         raise FileError(f"{path} is cut short, or is not {encoding}; {ASK_ENCODING}") from None
 

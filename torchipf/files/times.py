@@ -29,6 +29,7 @@ _FORMATS = (
 )
 _PACKED_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d{4}|\d{6})?$"
 _EPOCH = 1e8  # Above this, float64 differences of fractional times lose digits that matter.
+_LATEST = np.finfo(float).max / 2  # So that no difference overflows.
 _SPREADSHEET_EXPONENT = r"^\d([.,]\d{1,5})?E\+\d\d$"
 _ZONE = r"\d:\d\d.*(Z|UTC|[+-]\d\d(:?\d\d)?)$"
 
@@ -68,6 +69,7 @@ def read_times(table: Table, decimal: str, date_format: str | None) -> Times:
     if date_format is None:
         _refuse_packed_dates(table, name, column)
     values = to_numbers(table, name, decimal)
+    table.refuse(name, np.abs(values) > _LATEST, "is too large for a time")
     if _EPOCH < np.abs(values).max() < 2**62:
         _refuse_rounded(table, name, values)
         with suppress(pa.ArrowInvalid):
@@ -167,7 +169,7 @@ def _to_moments(cells: pa.Array, form: str) -> pa.Array:
     cells = pc.if_else(pc.match_substring_regex(cells, r"\d"), cells, None)
     try:
         return pa.array(pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce"))
-    except ValueError as error:
+    except (ValueError, re.error) as error:
         raise FileError(f"date_format={form!r} is not valid: {error}") from error
 
 
