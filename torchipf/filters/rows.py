@@ -124,9 +124,9 @@ def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengt
             needed = ~y.isnan().all(-1)
         _refuse(f"inputs[{key!r}]", needed & ~finite, "is not finite", "Only y may have gaps")
         if not (readable(usable) and usable.all()):
-            # Borrow a real row: zeros could make the model, and so its gradient, NaN.
+            # Borrow a real row, or else ones: zeros could make the model and its gradient NaN.
             spare = value.flatten(0, 1).index_select(0, usable.flatten().int().argmax(0, True))
-            inputs[key] = select(usable, value, spare.detach())
+            inputs[key] = select(usable, value, spare.detach().nan_to_num(1, 1, 1))
             unknowable = ~finite if unknowable is None else unknowable | ~finite
     return Rows(y, inputs, active, unknowable)
 
