@@ -26,7 +26,7 @@ from torchipf.training.figures import Trajectory, trajectory_figure
 from torchipf.training.sources import read_for
 
 # What a checkpoint knows of any file like its own. True states and the text's format may differ.
-_INHERITED = ("observations", "inputs", "time", "sequence", "first_dt", "time_unit")
+_INHERITED = ("observations", "inputs", "time", "sequence", "missing", "first_dt", "time_unit")
 _ESTIMATES, _PLOT = "estimates.csv", "estimates.png"
 
 

@@ -33,6 +33,7 @@ def read_for(
     data = read_sequences(path, **options)
     if not model._takes("dt") and "dt" not in (options.get("inputs") or {}):
         data.inputs.pop("dt", None)
+    _refuse_gaps(model, data)
     if data.states is None:
         return data
     size, count = model.state_size, data.states.shape[1]
@@ -46,6 +47,19 @@ def read_for(
     states[:, indices] = data.states
     names = dict(zip(indices, data.state_names, strict=True))
     return replace(data, states=states, state_names=[names.get(i, str(i)) for i in range(size)])
+
+
+def _refuse_gaps(model: StateSpaceModel, data: Sequences) -> None:
+    """The filter would refuse these too, but late, and by their place in a batch."""
+    for name, values in data.inputs.items():
+        gaps = values.isnan().any(1).nonzero()
+        if len(gaps) and (model._f.takes(name) or model._Q.takes(name)):
+            owner = int((data.offsets <= gaps[0]).sum()) - 1
+            raise FileError(
+                f"{data.path}, sequence {data.ids[owner]!r}, step "
+                f"{int(gaps[0] - data.offsets[owner])}: the input {name} is missing, but the "
+                "dynamics or their noise take it, and need it in every row"
+            )
 
 
 @torch.no_grad()
