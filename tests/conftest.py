@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,13 @@ SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["fused", "torch"])
+def both_paths(request, monkeypatch):
+    """Every call takes the one route, however short or long it is, wherever it can."""
+    patience = 0 if request.param == "fused" else math.inf
+    monkeypatch.setattr("torchipf.model.routing.PATIENCE", patience)
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 import pytest
 
 from tests.textbook import BANKS, EXACT, RANDOM
-from torchipf.linalg.native import native_kernels
 
 EVERY = BANKS | RANDOM
 
@@ -21,9 +20,3 @@ def exact(request):
 def make(request):
     """A bank or an implicit particle filter."""
     return EVERY[request.param]
-
-
-@pytest.fixture(params=["native", "torch"])
-def both_paths(request):
-    with native_kernels(request.param == "native"):
-        yield

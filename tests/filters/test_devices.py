@@ -8,7 +8,6 @@ from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
 from tests.textbook import BANKS, RANDOM, Linear, column, pendulum, scalar, seeded, swing
-from torchipf.linalg.native import native_kernels
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -54,7 +53,7 @@ def test_smoothers_and_demanding_models_run_on_meta(make):
 def test_a_step_reads_nothing_back(make):
     filter, y, inputs = make(demanding()), torch.rand(3, 2), {"dt": torch.ones(3, 1)}
     state, _ = filter.step(filter.initial_state(3), y, inputs)
-    with native_kernels(False), Operators() as seen:
+    with Operators() as seen:
         filter.step(state, y, inputs)
     reads = {"_local_scalar_dense", "nonzero", "is_nonzero", "equal", "masked_select"}
     reads |= {"_linalg_check_errors", "lift_fresh"}  # The last is a copy from the host.

@@ -9,13 +9,14 @@ from torch.testing import assert_close
 
 import torchipf as ipf
 from tests.textbook import Linear, column, pendulum, scalar, with_gaps
+from torchipf.model.randomness import normal
 
 
 def algorithm_1(model, y, count, alpha, generator):
     """The paper's E-IPF on the pendulum, one particle at a time, with systematic resampling."""
 
     def draws():
-        return alpha**0.5 * torch.randn(count, 2, dtype=torch.float64, generator=generator).numpy()
+        return alpha**0.5 * normal((1, count, 2), model.prior.mean, generator)[0].numpy()
 
     Q, R = model.process_noise.covariance.numpy(), model.observation_noise.covariance.numpy()
     mean, P = model.prior.mean.numpy(), model.prior.covariance.numpy()

@@ -54,7 +54,7 @@ def test_the_jacobian_is_right_in_several_dimensions():
     ys = [4.0, -1.0, 0.3]
     parts = [quadrature(torch.clone, cubic, noise, noise, [y]) for y in ys]
     means, variances, likelihoods = zip(*parts, strict=True)
-    out = ipf.IterativeImplicitFilter(model, 20_000)(torch.tensor([[ys]]))
+    out = ipf.IterativeImplicitFilter(model, 200_000)(torch.tensor([[ys]]))
     assert out.mean.flatten() == approx(means, abs=0.02)
     assert out.variance.flatten() == approx(variances, rel=0.05)
     assert out.log_likelihood.item() == approx(sum(likelihoods), abs=0.03)

@@ -93,7 +93,8 @@ def test_uniform_noise_matches_quadrature(make):
 
 def test_bootstrap_needs_no_moments():
     noise = Cauchy(0.0, 0.5)
-    agrees_with_quadrature(ipf.BootstrapParticleFilter, cubic, Normal(0.0, 0.7), noise, [1.0, 6.0])
+    case = cubic, Normal(0.0, 0.7), noise, [1.0, 6.0]
+    agrees_with_quadrature(ipf.BootstrapParticleFilter, *case, count=1_000_000)
     out = ipf.BootstrapParticleFilter(scalar(r=noise), 100)(column(1))
     assert out.predicted_observation.isfinite().all()
     assert out.predicted_observation_variance.isposinf().all()

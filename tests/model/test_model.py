@@ -112,7 +112,7 @@ def test_a_diverging_simulation_is_named():
 
 
 def test_importing_the_package_imports_no_training_library():
-    code = "import sys, torchipf; print(*sys.modules)"
+    code = "import sys, torchipf; torchipf.UKFBank; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     heavy = {"torch", "lightning", "hydra", "pandas", "matplotlib"}
     assert heavy.intersection(modules.split()) == {"torch"}

@@ -5,19 +5,16 @@ from scipy.integrate import solve_ivp
 from torch.testing import assert_close
 
 import torchipf as ipf
-from torchipf.linalg.native import native_kernels
 
 
-@pytest.mark.parametrize("native", [True, False])
 @pytest.mark.parametrize("size", [4, 7, 40])
-def test_the_step_solves_the_equation(size, native):
+def test_the_step_solves_the_equation(size):
     def field(t, x):
         return [(x[(j + 1) % size] - x[j - 2]) * x[j - 1] - x[j] + 5 for j in range(size)]
 
     x = 3 * torch.randn(size, dtype=torch.float64)
     expected = solve_ivp(field, (0, 0.01), x.numpy(), rtol=1e-12, atol=1e-12).y[:, -1]
-    with native_kernels(native):
-        assert_close(ipf.systems.lorenz96(size).dynamics(x).numpy(), expected, atol=1e-5, rtol=0)
+    assert_close(ipf.systems.lorenz96(size).dynamics(x).numpy(), expected, atol=1e-5, rtol=0)
 
 
 @pytest.mark.parametrize("size", [4, 7, 40])

@@ -9,7 +9,6 @@ from torch import Tensor
 import torchipf as ipf
 from torchipf.benchmark.cells import Cell, Contender
 from torchipf.linalg.integration import rk4
-from torchipf.linalg.native import native_kernels
 
 
 class _RolledLorenz96(ipf.systems.Lorenz96):
@@ -34,6 +33,7 @@ def build(cell: Cell) -> ipf.Filter:
     if cell.filter.endswith("ipf"):
         filter = ipf.ImplicitParticleFilter(bank(model), cell.particles)
     filter.checkpoint_steps = cell.checkpoint_steps
+    filter.fuse = False if cell.execution == "torch" else None
     return filter.to(cell.device, getattr(torch, cell.dtype))
 
 
@@ -43,8 +43,7 @@ def contenders(cell: Cell, y: Tensor) -> Iterator[Contender]:
 
     def run() -> tuple[Tensor, Tensor]:
         if step is None:
-            with native_kernels(cell.execution != "torch"):
-                result = filter(y)
+            result = filter(y)
             return result.mean, result.log_likelihood
         state, means, terms = filter.initial_state(len(y)), [], []
         for row in y.transpose(0, 1).contiguous():
@@ -58,8 +57,7 @@ def contenders(cell: Cell, y: Tensor) -> Iterator[Contender]:
         return run()[0]
 
     def with_backward() -> Any:
-        with native_kernels(cell.execution != "torch"):
-            return torch.autograd.grad(run()[1].sum(), list(filter.parameters()))
+        return torch.autograd.grad(run()[1].sum(), list(filter.parameters()))
 
     wrap = _captured if cell.execution == "cuda_graph" else lambda work: work
     yield Contender(wrap(forward), wrap(with_backward) if cell.backward else None)

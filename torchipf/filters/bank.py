@@ -2,15 +2,16 @@
 
 import math
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchipf import linalg
+from torchipf import fusion, linalg
 from torchipf.filters.driver import Filter
 from torchipf.filters.results import Evidence, Summary
-from torchipf.linalg.runtime import full_precision
+from torchipf.fusion.modes import full_precision
 from torchipf.model.angles import Angles
 from torchipf.model.disturbance import Disturbance
 from torchipf.model.gaussian import Gaussian
@@ -46,8 +47,9 @@ class KalmanBank(Filter[Gaussian]):
         *,
         huber: float | None = None,
         checkpoint_steps: int | None = None,
+        fuse: bool | None = None,
     ) -> None:
-        super().__init__(checkpoint_steps)
+        super().__init__(checkpoint_steps, fuse)
         if not isinstance(model, StateSpaceModel):
             raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
         if huber is not None and not 0 < huber < math.inf:
@@ -65,14 +67,10 @@ class KalmanBank(Filter[Gaussian]):
 
         The leading dimensions of the inputs (batch, k) are the belief's first.
         """
-        model, inputs, size = self.model, inputs or {}, belief.mean.shape[-1]
-        model._refuse_unknown(inputs)
+        self.model._refuse_unknown(inputs := inputs or {})
         with full_precision(belief.mean):
             belief = belief._with_root("belief")
-            f, noise = model._Q.around(model._f, belief.mean, inputs, size)
-            values, spread, lift = self._linearise(f, belief, inputs, size, model._x_angles)
-            mean, root = linalg.predict(values, noise.covariance, spread, lift)
-        return Gaussian._of(model._x_angles.wrap(noise.add_mean(mean)), root)
+            return fusion.mapped(partial(self._predict, inputs), belief.mean, belief)
 
     def update(
         self, belief: Gaussian, y: Tensor, inputs: Inputs | None = None
@@ -81,26 +79,37 @@ class KalmanBank(Filter[Gaussian]):
 
         The leading dimensions of y (batch, m) and of the inputs are the belief's first.
         """
-        model, inputs, size = self.model, inputs or {}, y.shape[-1]
-        model._refuse_unknown(inputs)
+        self.model._refuse_unknown(inputs := inputs or {})
         with full_precision(y):
-            belief, angles = belief._with_root("belief"), model._y_angles
-            h, noise = model._R.around(model._h, belief.mean, inputs, size)
-            images = self._linearise(h, belief, inputs, size, angles)
-            values, spread, lift = images
-            R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
-            if angles.indices:
-                y = angles.near(y, values[..., 0, :])
-            if self.huber is not None:
-                R, exchange, plain_variance = _huber(self.huber, images, R, y)
-            mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
-                values, belief.mean, belief.root, R, y, spread, lift
-            )
-            if self.huber is not None:
-                log_evidence, predicted_variance = log_evidence + exchange, plain_variance
+            belief = belief._with_root("belief")
+            posterior = fusion.mapped(partial(self._update, y, inputs), belief.mean, belief)
+        return posterior, posterior.evidence.log_likelihood
+
+    def _predict(self, inputs: Inputs, belief: Gaussian) -> Gaussian:
+        model, size = self.model, belief.mean.shape[-1]
+        f, noise = model._Q.around(model._f, belief.mean, inputs, size)
+        values, spread, lift = self._linearise(f, belief, inputs, size, model._x_angles)
+        mean, root = linalg.predict(values, noise.covariance, spread, lift)
+        return Gaussian._of(model._x_angles.wrap(noise.add_mean(mean)), root)
+
+    def _update(self, y: Tensor, inputs: Inputs, belief: Gaussian) -> Posterior:
+        model, angles, size = self.model, self.model._y_angles, y.shape[-1]
+        h, noise = model._R.around(model._h, belief.mean, inputs, size)
+        images = self._linearise(h, belief, inputs, size, angles)
+        values, spread, lift = images
+        R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
+        if angles.indices:
+            y = angles.near(y, values[..., 0, :])
+        if self.huber is not None:
+            R, exchange, plain_variance = _huber(self.huber, images, R, y)
+        mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
+            values, belief.mean, belief.root, R, y, spread, lift
+        )
+        if self.huber is not None:
+            log_evidence, predicted_variance = log_evidence + exchange, plain_variance
         predicted = angles.wrap(noise.add_mean(predicted))
         evidence = Evidence(log_evidence, predicted, predicted_variance, nis)
-        return Posterior(model._x_angles.wrap(mean), root, variance, evidence), log_evidence
+        return Posterior(model._x_angles.wrap(mean), root, variance, evidence)
 
     def _start(self, prior: Gaussian, generator: Generators) -> Gaussian:
         check_size(type(self).__name__, *prior.mean.shape, prior.mean.shape[-1])
@@ -118,11 +127,16 @@ class KalmanBank(Filter[Gaussian]):
     def _smooth_back(
         self, filtered: Gaussian, later: Gaussian, inputs: Inputs, generator: Generators
     ) -> Gaussian:
+        return fusion.mapped(partial(self._smooth_one, inputs), filtered.mean, filtered, later)
+
+    def _smooth_one(self, inputs: Inputs, filtered: Gaussian, later: Gaussian) -> Gaussian:
         model, angles, size = self.model, self.model._x_angles, filtered.mean.shape[-1]
         f, noise = model._Q.around(model._f, filtered.mean, inputs, size)
-        moved, deviations = linalg.moments(*self._linearise(f, filtered, inputs, size, angles))
-        surprise, Q = angles.wrap(later.mean - noise.add_mean(moved)), noise.covariance
-        shift, root = linalg.smooth_back(filtered.root, deviations, Q, surprise, later.root)
+        images = self._linearise(f, filtered, inputs, size, angles)
+        surprise = angles.wrap(later.mean - noise.add_mean(linalg.moments(*images)[0]))
+        shift, root = linalg.smooth_back(
+            filtered.root, images, noise.covariance, surprise, later.root
+        )
         return Gaussian._of(angles.wrap(filtered.mean + shift), root)
 
     def _accept(self, state: Any) -> Gaussian:

@@ -24,8 +24,8 @@ class BootstrapParticleFilter(PointFilter):
     Args:
         model: the model to filter.
         num_particles: N.
-        **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
-            as for every particle filter.
+        **options: `resampling`, `resample_threshold`, `resample_gradient`, `checkpoint_steps` and
+            `fuse`, as for every particle filter.
     """
 
     def __init__(self, model: StateSpaceModel, num_particles: int, **options: Any) -> None:

@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from torchipf.model.randomness import Generators
+from torchipf.fusion.draws import Generators, Supply
 
 T = TypeVar("T")
 
@@ -25,8 +25,8 @@ def recomputed(run: Callable[[Generators], T], generator: Generators, like: torc
 
 
 def _copy(generator: Generators) -> Generators:
-    if generator is None:
-        return None
+    if generator is None or isinstance(generator, Supply):
+        return generator
     if isinstance(generator, torch.Generator):
         return generator.clone_state()
     return [each.clone_state() for each in generator]

@@ -1,7 +1,7 @@
 """The one sequence driver. A filter supplies a pure step from one immutable state to the next."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -9,28 +9,28 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchipf import fusion
+from torchipf.filters import routing
 from torchipf.filters.backward import Call, guard
 from torchipf.filters.checkpointing import recomputed
 from torchipf.filters.lost import report_lost
 from torchipf.filters.rehearsal import rehearse
 from torchipf.filters.results import Evidence, FilterResult, Summary
 from torchipf.filters.rows import Rows, check_y, checked_rows
-from torchipf.linalg.runtime import full_precision, keep_freed_memory, readable
+from torchipf.fusion.modes import full_precision, keep_freed_memory, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
 from torchipf.model.audit import Usage, audit_mean, audit_values
 from torchipf.model.curvature import missing_curvature, noise_mean
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.parts import Map, holding_constant_noise
+from torchipf.model.parts import Map
 from torchipf.model.randomness import Generators
+from torchipf.model.routing import check_fuse
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
 from torchipf.model.trial import Trial
 
 State = TypeVar("State", bound=TensorGroup)
 Fields = Sequence[Any]
-
-# Rows whose outputs wait as small tensors before they are written to the result.
-_SEGMENT = 64
 
 
 class Filter(nn.Module, ABC, Generic[State]):
@@ -39,16 +39,24 @@ class Filter(nn.Module, ABC, Generic[State]):
     Args:
         checkpoint_steps: if set, keep no activations but the state every so many rows, and
             compute them again in the backward pass.
+        fuse: whether a sequence runs as one compiled loop. None does so where that pays, False
+            never does, and True always does or raises with the reason. See `explain`.
     """
 
     model: StateSpaceModel
     _needs_jacobians = False
+    _unfusable: str | None = None
+    fuse: bool | None = None
+    # The seconds that torch would have needed for the calls so far, and what was last tried.
+    _spent = 0.0
+    _tried: int | None = None
 
-    def __init__(self, checkpoint_steps: int | None = None) -> None:
+    def __init__(self, checkpoint_steps: int | None = None, fuse: bool | None = None) -> None:
         super().__init__()
+        check_fuse(fuse)
         if checkpoint_steps is not None:
             check_count("checkpoint_steps", checkpoint_steps)
-        self.checkpoint_steps = checkpoint_steps
+        self.checkpoint_steps, self.fuse = checkpoint_steps, fuse
         keep_freed_memory()
 
     @abstractmethod
@@ -107,10 +115,19 @@ class Filter(nn.Module, ABC, Generic[State]):
                 sequence gets the draws of its solo run.
             return_covariance: also return the full covariances.
         """
-        rows, state = self._prepare(y, inputs, lengths, prior, state, generator)
-        result = self._run(rows, state, generator, return_covariance)
+        rows, state, route = self._prepare(y, inputs, lengths, prior, state, generator)
+        result, _ = self._run(route, rows, state, generator, return_covariance)
         rows.warn_of_rounding(result)
         return self._guarded(result, rows, state, result.mean)
+
+    def explain(self, y: Tensor, inputs: Inputs | None = None) -> str:
+        """Which route the sequence call would take now, and why. It compiles nothing."""
+        generator = torch.Generator()
+        rows, state, route = self._prepare(y, inputs, None, None, None, generator, counted=False)
+        route.foresee(self._filtering(rows, state, covariance=False, history=False))
+        if route.reason is None:
+            return "fused: all the rows run in one compiled loop"
+        return f"torch: the rows run one by one, because {route.reason}"
 
     def initial_state(
         self, batch_size: int, prior: Gaussian | None = None, generator: Generators = None
@@ -178,22 +195,17 @@ class Filter(nn.Module, ABC, Generic[State]):
         return_covariance: bool = False,
     ) -> FilterResult:
         """As the sequence call, but `mean`, `variance` and `covariance` are given all the rows."""
-        rows, state = self._prepare(y, inputs, lengths, prior, state, generator)
+        rows, state, route = self._prepare(y, inputs, lengths, prior, state, generator)
         if len(rows) > 1:
             self._check_smoothing(state)
-        history: list[State] = []
-        filtered = self._run(rows, state, generator, return_covariance, history)
-        later = history.pop()
-        with full_precision(y):
-            summaries = [self._summarise(later, return_covariance)]
-            while history:
-                following, now = rows[len(history)], history.pop()
-                later = self._smooth_back(now, later, following.inputs, generator)
-                if following.active is not None:
-                    later = later._map(partial(select, following.active), now)
-                summaries.append(self._summarise(later, return_covariance))
-        mean, variance, covariance, _ = _stack(reversed(summaries))
-        result = replace(filtered, mean=mean, variance=variance, covariance=covariance)
+        filtered, history = self._run(route, rows, state, generator, return_covariance, True)
+        result = filtered
+        if len(rows) > 1:
+            scan = self._smoothing(rows, history, filtered.state, return_covariance)
+            for name, value in route.run(scan, generator)[1]._asdict().items():
+                if value is not None:  # The last row has no later one to learn from.
+                    whole = torch.cat([value, getattr(filtered, name)[:, -1:]], 1)
+                    result = replace(result, **{name: whole})
         rows.warn_of_rounding(result)
         return self._guarded(result, rows, state, filtered.mean)
 
@@ -205,7 +217,8 @@ class Filter(nn.Module, ABC, Generic[State]):
         prior: Gaussian | None,
         state: State | None,
         generator: Generators,
-    ) -> tuple[Rows, State]:
+        counted: bool = True,
+    ) -> tuple[Rows, State, fusion.Route]:
         check_y(self.model, "y", y, ("batch", "time", "m"))
         if state is not None and prior is not None:
             raise ValueError("prior and state were both given, but a run starts from only one")
@@ -216,14 +229,22 @@ class Filter(nn.Module, ABC, Generic[State]):
             state = self._checked_state(state, y)
             x = state._tensors()[0]
             rows = checked_rows(self.model, y.to(x.dtype), inputs, lengths)
-            if not torch.compiler.is_compiling():
+            route = routing.choose(self, rows, state, counted)
+            trial = routing.trial_of(route, rows, inputs or {})
+            tried = torch.compiler.is_compiling() or (
+                trial is not None
+                and trial == self._tried
+                and self._kind(state) in self.model._audited
+            )
+            if not tried:
                 self._audit(state, rows.y[:, 0], rows[0].inputs)
             if readable(y):
                 self.model._check_noise()
                 self._check_model(x.detach(), rows[0].inputs, y.shape[-1])
-            if not torch.compiler.is_compiling():
+            if not tried:
                 self._audit_values(state, rows, inputs or {})
-        return rows, state
+                self._tried = trial
+        return rows, state, route
 
     def _checked_state(self, state: Any, y: Tensor) -> State:
         state = self._accept(state)
@@ -304,50 +325,52 @@ class Filter(nn.Module, ABC, Generic[State]):
             following = following._map(partial(select, now.active), state)
         return following, (*self._summarise(following, covariance), *evidence)
 
+    def _filtering(self, rows: Rows, state: State, covariance: bool, history: bool) -> fusion.Scan:
+        def step(state: State, now: Any, generator: Generators) -> tuple[State, Any]:
+            *row, spare = now
+            state, fields = self._take(state, Rows(*row), generator, covariance, spare)
+            state = state._map(lambda part: part)  # Without what a posterior also remembers.
+            return state, (fields, state if history else None)
+
+        def in_every_row(part: Tensor) -> Tensor:
+            return part.detach().contiguous().unsqueeze(1).expand(-1, len(rows), *part.shape[1:])
+
+        spare = None if rows.active is None else state._map(in_every_row)
+        name = "the filter", routing.options_of(self), covariance, history
+        return fusion.Scan(name, step, state, (rows.y, rows.inputs, rows.active, spare))
+
+    def _smoothing(self, rows: Rows, history: State, last: State, covariance: bool) -> fusion.Scan:
+        def step(later: State, now: Any, generator: Generators) -> tuple[State, Summary]:
+            filtered, inputs, active = now
+            later = self._smooth_back(filtered, later, inputs, generator)
+            if active is not None:
+                later = later._map(partial(select, active), filtered)
+            return later, self._summarise(later, covariance)._replace(ess=None)
+
+        name, following = ("the smoother", routing.options_of(self), covariance), rows[1:]
+        earlier = history._map(lambda part: part[:, :-1]), following.inputs, following.active
+        return fusion.Scan(name, step, last, earlier, backwards=True)
+
     def _run(
         self,
+        route: fusion.Route,
         rows: Rows,
         state: State,
         generator: Generators,
         covariance: bool,
-        history: list[State] | None = None,
-    ) -> FilterResult:
-        def segment(state: State, rows: Rows, generator: Generators) -> tuple[list[State], Fields]:
-            states, outputs = [], []
-            with full_precision(rows.y), holding_constant_noise():
-                for now in rows.one_by_one():
-                    state, fields = self._take(state, now, generator, covariance, spare)
-                    outputs.append(fields)
-                    if history is not None:
-                        states.append(state)
-            return states or [state], _stack(outputs)
-
-        start = partial(self._summarise, state, False)
-        spare = state.detach() if torch.is_grad_enabled() else None
-        length = self.checkpoint_steps or _SEGMENT
-        checkpointed = self.checkpoint_steps is not None and torch.is_grad_enabled()
-        fields: Fields = []
-        for first in range(0, len(rows), length):
-            span = slice(first, first + length)
-            run = partial(segment, state, rows[span])
-            states, pieces = recomputed(run, generator, rows.y) if checkpointed else run(generator)
-            fields = fields or [_room_for(piece, len(rows)) for piece in pieces]
-            for field, piece in zip(fields, pieces, strict=True):
-                if piece is not None:
-                    field[:, span] = piece
-            if history is not None:
-                history.extend(states)
-            state = states[-1]
-        result = rows.result(fields, state)
+        history: bool = False,
+    ) -> tuple[FilterResult, State]:
+        """The result, and with `history` the state after every row, as (batch, time, ...)."""
+        scan = self._filtering(rows, state, covariance, history)
+        if self.checkpoint_steps is not None and torch.is_grad_enabled():
+            last, (fields, states) = scan.in_pieces(
+                self.checkpoint_steps,
+                lambda piece: recomputed(partial(route.run, piece), generator, rows.y),
+            )
+        else:
+            last, (fields, states) = route.run(scan, generator)
+        result = rows.result(fields, last)
         if readable(rows.y):
+            start = partial(self._summarise, state, False)
             report_lost(type(self).__name__, self.model, result, rows, start, self._needs_jacobians)
-        return result
-
-
-def _stack(rows: Iterable[Fields]) -> Fields:
-    columns = zip(*rows, strict=True)
-    return [None if column[0] is None else torch.stack(column, 1) for column in columns]
-
-
-def _room_for(piece: Tensor | None, steps: int) -> Tensor | None:
-    return None if piece is None else piece.new_empty(piece.shape[0], steps, *piece.shape[2:])
+        return result, states

@@ -17,6 +17,7 @@ class EKFBank(KalmanBank):
         model: the model to filter.
         huber: the distance, in standard deviations, past which an observation is an outlier.
         checkpoint_steps: the rows between gradient checkpoints.
+        fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
     _needs_jacobians = True

@@ -49,7 +49,10 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             observation noise must be uncorrelated, and `log_likelihood` and `nis` treat the
             components of a row as independent.
         checkpoint_steps: the rows between gradient checkpoints.
+        fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
+
+    _unfusable = "the ensemble filter's step is a few large operations, which torch does as fast"
 
     def __init__(
         self,
@@ -59,8 +62,9 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         localisation: Localisation | None = None,
         *,
         checkpoint_steps: int | None = None,
+        fuse: bool | None = None,
     ) -> None:
-        super().__init__(checkpoint_steps)
+        super().__init__(checkpoint_steps, fuse)
         check_model_type(model)
         check_count("num_members", num_members, least=2)
         if not 1 <= inflation < math.inf:

@@ -11,6 +11,7 @@ from torchipf.filters.bank import KalmanBank
 from torchipf.filters.mixture_smoothing import smooth_mixture
 from torchipf.filters.particles import ParticleFilter, Particles
 from torchipf.filters.results import Evidence
+from torchipf.fusion.modes import differentiated
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators, antithetic, normal
 from torchipf.model.state_space import StateSpaceModel
@@ -31,8 +32,8 @@ class ImplicitParticleFilter(ParticleFilter):
             and draws again before the update where the observation bends.
         variant: "conserving" keeps (1 − α)P̃, so the draw preserves the mixture's mean and
             covariance. "paper" keeps P̃: Algorithm 1 as published.
-        **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
-            as for every particle filter.
+        **options: `resampling`, `resample_threshold`, `resample_gradient`, `checkpoint_steps` and
+            `fuse`, as for every particle filter.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class ImplicitParticleFilter(ParticleFilter):
         self.bank, self.variant = bank, variant
         self.alpha = 0.05 if alpha is None and variant == "paper" else alpha
         self.checkpoint_steps = self.checkpoint_steps or bank.checkpoint_steps
+        self.fuse = bank.fuse if self.fuse is None else self.fuse
         self._needs_jacobians = bank._needs_jacobians
         self._largest_share = splitting.largest_share(num_particles, bank.model.state_size)
 
@@ -146,7 +148,7 @@ def _shielded(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor | N
 
     NaN that entered the observation function would reach the gradients of its parameters.
     """
-    if not (members.mean.requires_grad or members.root.requires_grad):
+    if not differentiated(members.mean, members.root):
         return members, None
     lost = 0 * (members.mean.sum(-1) + members.root[..., 0, 0]).detach()
     return members._map(partial(select, lost == 0), spares.detach()), lost

@@ -50,11 +50,12 @@ class IterativeImplicitFilter(GuidedFilter):
         num_particles: N.
         alpha: α in (0, 1]. Below 1 the particles crowd towards μ, and understate the variance.
         iterations: the number of Gauss–Newton steps.
-        **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
-            as for every particle filter.
+        **options: `resampling`, `resample_threshold`, `resample_gradient`, `checkpoint_steps` and
+            `fuse`, as for every particle filter.
     """
 
     _needs_jacobians = True
+    _unfusable = "the iterative filter calls autograd within its step"
 
     def __init__(
         self,

@@ -12,7 +12,7 @@ from torchipf import linalg
 from torchipf.filters.driver import Filter
 from torchipf.filters.resampling import SCHEMES
 from torchipf.filters.results import Evidence, Summary
-from torchipf.linalg.runtime import known_zero
+from torchipf.fusion.modes import differentiated, known_zero
 from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
@@ -72,6 +72,7 @@ class ParticleFilter(Filter[Particles]):
             with the uniform distribution and corrects the weights (Karkus et al., 2018).
             "none" drops that path.
         checkpoint_steps: the rows between gradient checkpoints.
+        fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
     def __init__(
@@ -82,8 +83,9 @@ class ParticleFilter(Filter[Particles]):
         resample_threshold: float = 0.5,
         resample_gradient: str = "stop_gradient",
         checkpoint_steps: int | None = None,
+        fuse: bool | None = None,
     ) -> None:
-        super().__init__(checkpoint_steps)
+        super().__init__(checkpoint_steps, fuse)
         check_count("num_particles", num_particles)
         check_choice("resampling", resampling, SCHEMES)
         check_choice("resample_gradient", resample_gradient, ("stop_gradient", "soft", "none"))
@@ -116,7 +118,7 @@ class ParticleFilter(Filter[Particles]):
         ancestors = scheme.ancestors(weights.detach(), draws)
         source = fixed if self.resample_gradient == "none" else state.log_weights
         renewed = source.gather(-1, ancestors) - (count * weights.gather(-1, ancestors)).log()
-        if renewed.requires_grad:
+        if differentiated(renewed):
             # The gradient of the weights' sum is zero on average, so it would only add noise.
             total = renewed.logsumexp(-1, keepdim=True)
             renewed = renewed - (total - total.detach())

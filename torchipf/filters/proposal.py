@@ -26,8 +26,8 @@ class KalmanProposalFilter(GuidedFilter):
         carry_covariance: by default each Kalman step starts from the point alone, as in Doucet et
             al., so that q is close to p(x | xₜ₋₁, y). If true it starts from the particle's last
             P̃, as in van der Merwe et al. That widens q, and makes the weights less even.
-        **options: `resampling`, `resample_threshold`, `resample_gradient` and `checkpoint_steps`,
-            as for every particle filter.
+        **options: `resampling`, `resample_threshold`, `resample_gradient`, `checkpoint_steps` and
+            `fuse`, as for every particle filter.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class KalmanProposalFilter(GuidedFilter):
         if not isinstance(bank, KalmanBank):
             raise TypeError(f"bank is a {type(bank).__name__}, but must be a UKFBank or an EKFBank")
         self.bank, self.carry_covariance = bank, carry_covariance
+        self.fuse = bank.fuse if self.fuse is None else self.fuse
         self._needs_jacobians = bank._needs_jacobians
 
     @property

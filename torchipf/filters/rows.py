@@ -1,7 +1,7 @@
 """The rows of one call: observations, inputs and padding, checked once."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchipf.filters.results import FilterResult
-from torchipf.linalg.runtime import readable
+from torchipf.fusion.modes import readable
 from torchipf.model.arguments import checked_inputs, row
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
@@ -53,13 +53,6 @@ class Rows:
         """A single row (batch, m) as sequences of length 1."""
         inputs = {key: value.unsqueeze(1) for key, value in self.inputs.items()}
         return Rows(self.y.unsqueeze(1), inputs, None)
-
-    def one_by_one(self) -> Iterator["Rows"]:
-        """Each row in turn. Unlike indexing, this has one backward step for all of them."""
-        inputs = {key: value.unbind(1) for key, value in self.inputs.items()}
-        for t, y in enumerate(self.y.transpose(0, 1).contiguous().unbind()):
-            active = None if self.active is None else self.active[:, t]
-            yield Rows(y, {key: values[t] for key, values in inputs.items()}, active)
 
     def result(self, fields: Sequence[Any], state: Any) -> FilterResult:
         """The result of these rows, blanked where there was nothing to predict or to compare."""

@@ -10,7 +10,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchipf import linalg
+from torchipf import fusion, linalg
 from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map, NoiseSource
@@ -43,6 +43,14 @@ def bend(
     It takes no gradient. The likelihood hardly depends on α, and the steep rule would multiply
     the noise of the gradient at every step.
     """
+    return fusion.mapped(
+        partial(_bend, function, noise, angles, inputs), members.mean, members
+    ).detach()
+
+
+def _bend(
+    function: Map, noise: NoiseSource, angles: Angles, inputs: Inputs, members: Gaussian
+) -> Tensor:
     points = partial(linalg.sigma_points, members.mean, members.root, _SPREAD)
     images = function(points(), inputs, disposable=True)
     added = noise(members.mean, inputs, images.shape[-1])

@@ -29,6 +29,7 @@ class UKFBank(KalmanBank):
         kappa: κ.
         huber: the distance, in standard deviations, past which an observation is an outlier.
         checkpoint_steps: the rows between gradient checkpoints.
+        fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
     def __init__(
@@ -40,8 +41,9 @@ class UKFBank(KalmanBank):
         kappa: float = 0.0,
         huber: float | None = None,
         checkpoint_steps: int | None = None,
+        fuse: bool | None = None,
     ) -> None:
-        super().__init__(model, huber=huber, checkpoint_steps=checkpoint_steps)
+        super().__init__(model, huber=huber, checkpoint_steps=checkpoint_steps, fuse=fuse)
         size = model.state_size
         if not size + kappa > 0:
             raise ValueError(f"kappa is {kappa}, but must exceed −n = {-size}")

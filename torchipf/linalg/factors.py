@@ -31,7 +31,7 @@ def _jitter(size: int, dtype: torch.dtype) -> tuple[float, float]:
     """The shares of each variance to add, in turn, to a matrix that does not factor as it is.
 
     The first covers the rounding of a singular sum of squares. The second also covers a singular
-    matrix that was once rounded to float32. `lanes.h` repeats both.
+    matrix that was once rounded to float32.
     """
     return (size + 4) * torch.finfo(dtype).eps, 16 * (size + 4) * torch.finfo(torch.float32).eps
 

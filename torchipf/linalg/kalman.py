@@ -8,25 +8,22 @@ A member whose numbers are not finite comes out as NaN and takes no gradient, so
 the others.
 """
 
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchipf.fusion.modes import known_zero
 from torchipf.linalg.factors import (
     cholesky_root,
-    dense,
     diagonal,
-    is_finite,
     log_normaliser,
     marginal_root,
     solve_root,
     with_unit_pivots,
 )
-from torchipf.linalg.native import Library, accelerated
-
-_KERNELS = Library(Path(__file__).with_suffix(".cpp"))
+from torchipf.linalg.orthogonal import triangularise
 
 
 class Images(NamedTuple):
@@ -41,20 +38,17 @@ class Images(NamedTuple):
     lift: float = 0.0
 
 
-@accelerated(_KERNELS, "nn m nm", lambda root, m, _: [(root[0] + 1, *m)])
 def tangent_images(root: Tensor, value: Tensor, transposed: Tensor) -> Tensor:
     """The values of `Images` of spread 0, from g(m) and the transposed Jacobian (..., n, m)."""
     return torch.cat([value.unsqueeze(-2), root @ transposed], dim=-2)
 
 
-@accelerated(_KERNELS, "n nn", lambda n, _: [(2 * n[0] + 1, *n)])
 def sigma_points(mean: Tensor, root: Tensor, spread: float) -> Tensor:
     """The 2n + 1 points m, m + γU and m − γU, as (..., 2n + 1, n)."""
     centre, offsets = mean.unsqueeze(-2), spread * root
     return torch.cat([centre, centre + offsets, centre - offsets], dim=-2)
 
 
-@accelerated(_KERNELS, "km", lambda values: [values[1:], (values[0] - 1, values[1])])
 def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean (..., m) and the deviations of `Images`.
 
@@ -72,25 +66,21 @@ def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]
     return (centre + total / spread).squeeze(-2), deviations
 
 
-@accelerated(_KERNELS, "kn ?n", lambda values, _: [values[1:], 2 * values[1:]], keep=1)
 def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean of `Images`, and the root of DᵀD + noise."""
     mean, deviations = moments(values, spread, lift)
-    finite = is_finite(deviations)
-    deviations = torch.where(finite, deviations, 0)
-    root = cholesky_root(deviations.mT @ deviations + dense(noise))
-    valid = finite & is_finite(root)
-    return torch.where(valid[..., 0], mean, torch.nan), torch.where(valid, root, torch.nan)
+    root = root_of_sum(deviations, noise, _blur(mean, spread))
+    return torch.where(_is_whole(root), mean, torch.nan), root
 
 
-def root_of_sum(deviations: Tensor, noise: Tensor) -> Tensor:
+def root_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -> Tensor:
     """The root of DᵀD + noise."""
-    return predict(torch.nn.functional.pad(deviations, (0, 0, 1, 0)), noise, 0.0, 0.0)[1]
+    rows, variances, noiseless = _as_rows(noise, None)
+    return triangularise(
+        _above(deviations, rows), variances, _rounding(deviations, blur) * noiseless
+    )
 
 
-@accelerated(
-    _KERNELS, "km n nn ?m m", lambda _, n, root, noise, m: [n, root, n, (), m, m, ()], keep=1
-)
 def update(
     values: Tensor, mean: Tensor, root: Tensor, noise: Tensor, y: Tensor, spread: float, lift: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
@@ -101,53 +91,131 @@ def update(
     """
     predicted, deviations = moments(values, spread, lift)
     observed = ~y.isnan()
-    innovation = torch.where(observed, y - predicted, 0).unsqueeze(-1)
-    parts = (mean.unsqueeze(-1), root, innovation, deviations, noise)
-    finite = torch.stack(torch.broadcast_tensors(*map(is_finite, parts))).all(0)
-    root, innovation, deviations = (torch.where(finite, part, 0) for part in parts[1:4])
+    joint = _condition(root, deviations, noise, observed, _blur(predicted, spread))
+    finite = joint.finite & (mean.sum(-1, True) + predicted.sum(-1, True)).isfinite()
 
-    slope, curvature = deviations[..., : root.shape[-1], :], deviations[..., root.shape[-1] :, :]
-    unexplained = curvature.mT @ curvature + torch.where(finite, dense(noise), 0)
-    S = slope.mT @ slope + unexplained
-    S_root = marginal_root(S, observed & finite[..., 0])
-    white = solve_root(S_root, innovation, transposed=True)
-    gain = _gain(root, slope * observed.unsqueeze(-2), S_root)
+    innovation = torch.where(observed & finite, y - predicted, 0)
+    white = solve_root(with_unit_pivots(joint.S_root), innovation.unsqueeze(-1), transposed=True)[
+        ..., 0
+    ]
+    # An exact reading of what is known exactly says nothing, unless it contradicts it.
+    repeated = diagonal(joint.S_root) == 0
+    slack = torch.finfo(y.dtype).eps ** 0.5 * (predicted.abs() + _lengths(deviations))
+    possible = ~(repeated & (white.abs() > slack)).any(-1, True)
+    white = torch.where(repeated, 0, white)
 
-    mean = mean + (innovation.mT @ gain).squeeze(-2)
-    # Joseph's form: sums of squares stay semidefinite where P − KSKᵀ would cancel to noise.
-    root = root_of_sum(root - slope @ gain, gain.mT @ unexplained @ gain)
-    distance = white.square().sum((-2, -1))
-    log_evidence = -distance / 2 - log_normaliser(diagonal(S_root), observed)
-
-    valid = (finite & is_finite(root))[..., 0] & log_evidence.isfinite().unsqueeze(-1)
+    distance = white.square().sum(-1)
+    log_evidence = -distance / 2 - log_normaliser(diagonal(joint.S_root), observed & ~repeated)
+    valid = finite & possible & log_evidence.isfinite().unsqueeze(-1)
+    mean = mean + (white.unsqueeze(-2) @ joint.cross).squeeze(-2)
+    root = torch.where(valid.unsqueeze(-1), joint.root, torch.nan)
+    S = torch.where(finite.unsqueeze(-1), deviations, 0).square().sum(-2) + diagonal(noise)
     return (
         torch.where(valid, mean, torch.nan),
-        torch.where(valid.unsqueeze(-1), root, torch.nan),
-        torch.where(valid, root.square().sum(-2), torch.nan),
+        root,
+        root.square().sum(-2),
         torch.where(valid.squeeze(-1), log_evidence, torch.nan),
         torch.where(valid, predicted, torch.nan),
-        torch.where(valid, diagonal(S), torch.nan),
+        torch.where(valid, S, torch.nan),
         torch.where(valid.squeeze(-1), distance, torch.nan),
     )
 
 
 def smooth_back(
-    root: Tensor, deviations: Tensor, noise: Tensor, surprise: Tensor, later_root: Tensor
+    root: Tensor, images: Images, noise: Tensor, surprise: Tensor, later_root: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One Rauch–Tung–Striebel step: the shift of the filtered mean, and the smoothed root.
 
-    `deviations` and `noise` are those of the dynamics, `surprise` is the next row's smoothed mean
-    less its predicted mean, and `later_root` is that row's smoothed root.
+    `images` and `noise` are those of the dynamics, `surprise` is the next row's smoothed mean
+    less its predicted mean, and `later_root` is that row's smoothed root. The step is an update
+    that observes the next state.
     """
-    size = root.shape[-1]
-    predicted_root = with_unit_pivots(root_of_sum(deviations, noise))
-    gain = _gain(root, deviations[..., :size, :], predicted_root)
-    moved = deviations @ gain
-    spread = torch.cat([root - moved[..., :size, :], moved[..., size:, :], later_root @ gain], -2)
+    predicted, deviations = moments(*images)
+    joint = _condition(root, deviations, noise, None, _blur(predicted, images.spread))
+    gain = solve_root(with_unit_pivots(joint.S_root), joint.cross)
     shift = (surprise.unsqueeze(-2) @ gain).squeeze(-2)
-    return shift, root_of_sum(spread, gain.mT @ dense(noise) @ gain)
+    spread = torch.cat([later_root @ gain, joint.root], -2)
+    return shift, root_of_sum(spread, spread.new_zeros(1, root.shape[-1]))
 
 
-def _gain(root: Tensor, slope: Tensor, S_root: Tensor) -> Tensor:
-    """The transposed Kalman gain S⁻¹AᵀU, as (..., m, n)."""
-    return solve_root(S_root, solve_root(S_root, slope.mT @ root, transposed=True))
+class _Joint(NamedTuple):
+    """The root [[S_root, cross], [0, root]] of the joint covariance of z and x.
+
+    So the gain is S_root⁻¹ cross, and `root` is that of x given z.
+    """
+
+    S_root: Tensor
+    cross: Tensor
+    root: Tensor
+    finite: Tensor
+
+
+def _condition(
+    root: Tensor, deviations: Tensor, noise: Tensor, observed: Tensor | None, blur: Tensor | float
+) -> _Joint:
+    """Triangularise [[A, U], [B, 0], [√noise, 0]], with unit pivots for what is not observed."""
+    size, width = root.shape[-1], deviations.shape[-1]
+    rows, variances, exact = _as_rows(noise, observed)
+    if observed is not None:
+        deviations = torch.where(observed.unsqueeze(-2), deviations, 0)
+    left = _above(deviations, rows)
+    right = pad(root, (0, 0, 0, left.shape[-2] - size)).expand(*left.shape[:-1], size)
+    # Only an exact reading, or a singular prior, can make the result singular.
+    some_exact, negligible = exact.any(-1, True), _rounding(root, 0.0)
+    tolerances = (
+        _rounding(deviations, blur) * exact,
+        negligible * (some_exact | (diagonal(root) == 0)),
+    )
+    tolerance = torch.cat([tolerances[0], tolerances[1].expand(*left.shape[:-2], size)], -1)
+    joint = triangularise(torch.cat([left, right], -1), pad(variances, (0, size)), tolerance)
+
+    root = joint[..., width:, width:]
+    if not known_zero(some_exact):
+        root = _after_exact_readings(root, negligible, some_exact)
+    return _Joint(joint[..., :width, :width], joint[..., :width, width:], root, _is_whole(joint))
+
+
+def _after_exact_readings(root: Tensor, negligible: Tensor, exact: Tensor) -> Tensor:
+    """A component that is now known gets exact zeros, and a known combination keeps a trace.
+
+    Without that trace, the next reading of the combination would take rounding for news.
+    """
+    lengths = _lengths(root)
+    known = exact & (lengths <= negligible)
+    trace = torch.finfo(root.dtype).eps ** (2 / 3) * lengths * (exact & (diagonal(root) == 0))
+    return torch.where(known.unsqueeze(-2), 0, root + torch.diag_embed(trace))
+
+
+def _as_rows(noise: Tensor, observed: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
+    """A noise as rows and variances for `triangularise`, and the components that have none."""
+    if noise.shape[-2] == 1:
+        variances = (
+            diagonal(noise) if observed is None else torch.where(observed, diagonal(noise), 1)
+        )
+        return None, variances, variances == 0
+    rows = cholesky_root(noise) if observed is None else marginal_root(noise, observed)
+    return rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0
+
+
+def _above(deviations: Tensor, rows: Tensor | None) -> Tensor:
+    if rows is None:
+        return deviations
+    return torch.cat([deviations, rows.expand(*deviations.shape[:-2], -1, -1)], -2)
+
+
+def _is_whole(root: Tensor) -> Tensor:
+    return diagonal(root).sum(-1, True).isfinite()
+
+
+def _lengths(deviations: Tensor) -> Tensor:
+    return deviations.detach().square().sum(-2).sqrt()
+
+
+def _blur(mean: Tensor, spread: float) -> Tensor | float:
+    """The size of the values of which deviations are differences. An EKF's slopes are not."""
+    return mean.detach().abs() / 4 if spread else 0.0
+
+
+def _rounding(deviations: Tensor, blur: Tensor | float) -> Tensor:
+    """What rounding can leave of each column: 8 units in the last place, or 100 in float64."""
+    return torch.finfo(deviations.dtype).eps ** 0.87 * (_lengths(deviations) + blur)

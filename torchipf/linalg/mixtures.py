@@ -1,23 +1,15 @@
 """The arithmetic of weighted particles. The members are the second-last dimension, or the last."""
 
-from pathlib import Path
-
 import torch
 from torch import Tensor
 
-from torchipf.linalg.native import Library, accelerated
 
-_KERNELS = Library(Path(__file__).with_suffix(".cpp"))
-
-
-@accelerated(_KERNELS, "n nn n a", lambda mean, root, *_: [mean, root], backward=False)
 def split(mean: Tensor, root: Tensor, white: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
     """Turn a share α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
     shift = (white.unsqueeze(-2) @ root).squeeze(-2)
     return torch.addcmul(mean, share.sqrt(), shift), root * (1 - share).sqrt().unsqueeze(-1)
 
 
-@accelerated(_KERNELS, "Nd Nd N", lambda means, *_: [means[1:], means[1:]], backward=False)
 def mixture_moments(means: Tensor, variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance (..., d) of members (..., N, d) with normalised weights (..., N)."""
     # A lost member has weight 0, but 0 × NaN is NaN.
@@ -28,7 +20,6 @@ def mixture_moments(means: Tensor, variances: Tensor, weights: Tensor) -> tuple[
     return mean, (weights * variances + weights * offsets * offsets).sum(-2)
 
 
-@accelerated(_KERNELS, "N N Nn Nm", lambda count, *_: [count, (), count], backward=False)
 def reweigh(
     log_weights: Tensor, log_factors: Tensor, means: Tensor, predicted: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -44,21 +35,18 @@ def reweigh(
     return joint - total.unsqueeze(-1), total, earlier
 
 
-@accelerated(_KERNELS, "N", lambda count: [count, ()], backward=False)
 def weights_and_size(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """The weights (..., N), and their effective sample size 1 / Σw²."""
     weights = log_weights.exp()
     return weights, torch.linalg.vecdot(weights, weights).reciprocal()
 
 
-@accelerated(_KERNELS, "N", lambda _: [(1,)], backward=False)
 def is_uneven(log_weights: Tensor, least_size: float) -> Tensor:
     """1 where the effective sample size is below `least_size` or a weight is 0, as (..., 1)."""
     uneven = (weights_and_size(log_weights)[1] < least_size) | log_weights.isneginf().any(-1)
     return uneven.unsqueeze(-1).to(log_weights.dtype)
 
 
-@accelerated(_KERNELS, "m m m", lambda *_: [()], backward=False)
 def squared_score(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Σ (y − mean)² / variance over the components of y that are not NaN."""
     return (torch.where(y.isnan(), 0, y - mean).square() / variance).sum(-1)

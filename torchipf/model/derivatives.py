@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchipf import fusion
+
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """function(x) and the gradient of its sum, under `no_grad` and `inference_mode` too."""
@@ -33,6 +35,8 @@ def value_and_jacobian(
     Each output gets its own copy of x, so one reverse pass yields every row. Forward mode and vmap
     would be no faster, and lack rules for layers that people use.
     """
+    if fusion.is_traced(x):
+        return fusion.value_and_jacobian(function, x)
 
     def own_outputs(copies: Tensor) -> Tensor:
         return function(copies).diagonal(dim1=-2, dim2=-1)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, StudentT, VonMises
 
+from torchipf.fusion.modes import known_zero
 from torchipf.linalg import gaussian_log_density
-from torchipf.linalg.runtime import known_zero
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
 

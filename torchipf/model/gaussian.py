@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchipf.fusion.modes import readable
 from torchipf.linalg import cholesky_root, dense, diagonal, root_of_sum
-from torchipf.linalg.runtime import readable
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.tensors import TensorGroup, as_float, check_covariance, check_size
 

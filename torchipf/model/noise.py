@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
+from torchipf.fusion.modes import readable
 from torchipf.linalg import dense, diagonal
-from torchipf.linalg.runtime import readable
 from torchipf.model.disturbance import moments
 from torchipf.model.tensors import as_float, check_covariance, register
 

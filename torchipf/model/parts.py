@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
+from torchipf import fusion
 from torchipf.linalg import is_semidefinite
 from torchipf.model.derivatives import value_and_jacobian
 from torchipf.model.disturbance import DistributedDisturbance, Disturbance, unvalidated
@@ -22,6 +23,8 @@ class Part:
 
     The function itself is an attribute of the model, where users can reach and replace it.
     """
+
+    rank = 2  # The dimensions of one row's result.
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         if not callable(function):
@@ -46,11 +49,16 @@ class Part:
             for key, value in inputs.items()
             if self.takes(key)
         }
-        return self.function(x.reshape(-1, x.shape[-1]), **keywords)
+        x = x.reshape(-1, x.shape[-1])
+        if fusion.is_traced(x):
+            return fusion.replayed(self.name, self.rank, x, *keywords.values())
+        return self.function(x, **keywords)
 
 
 class Map(Part):
     """The dynamics or the observation function, (..., n) -> (..., size)."""
+
+    rank = 1
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         super().__init__(name, function)
@@ -130,7 +138,7 @@ class NoiseSource(Part):
 
     def evaluate(self, x: Tensor, inputs: Inputs) -> Tensor | Distribution:
         if isinstance(self.function, ConstantNoise):
-            return self.function()
+            return fusion.replayed(self.name) if fusion.is_traced(x) else self.function()
         return self.call(x.clone(), inputs)
 
     def __call__(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:

@@ -1,17 +1,27 @@
 """Random numbers from the caller's generator, or from one generator for each sequence."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, TransformedDistribution
+from torch.distributions import Distribution, Normal, TransformedDistribution
 
-Generators = torch.Generator | Sequence[torch.Generator] | None
+from torchipf.fusion.draws import Generators, Supply, uniform
+from torchipf.fusion.ir.graph import Unfusable
+
+__all__ = ["Generators", "antithetic", "normal", "sample", "uniform"]
 
 
 def normal(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:
-    """Standard normal draws of shape (batch, ...), with the dtype and device of `like`."""
-    return _draw(torch.randn, shape, like, generator)
+    """Standard normal draws of shape (batch, ...), with the dtype and device of `like`.
+
+    They are Box and Muller's, from uniform draws, which can be made for many rows at once.
+    """
+    count = math.prod(shape[1:])
+    levels, turns = uniform((shape[0], 2, (count + 1) // 2), like, generator).unbind(1)
+    radius, angle = (-2 * (1 - levels).log()).sqrt(), math.tau * turns
+    return torch.cat([radius * angle.cos(), radius * angle.sin()], -1)[:, :count].reshape(shape)
 
 
 def antithetic(like: Tensor, generator: Generators) -> Tensor:
@@ -22,24 +32,6 @@ def antithetic(like: Tensor, generator: Generators) -> Tensor:
     return pairs[:, :count] if count % 2 else pairs
 
 
-def uniform(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:
-    """Draws from [0, 1) of shape (batch, ...), with the dtype and device of `like`."""
-    return _draw(torch.rand, shape, like, generator)
-
-
-def _draw(
-    sampler: Callable[..., Tensor], shape: Sequence[int], like: Tensor, generator: Generators
-) -> Tensor:
-    if generator is None or like.is_meta:
-        return sampler(shape, dtype=like.dtype, device=like.device)
-    if isinstance(generator, torch.Generator):
-        draws = sampler(shape, dtype=like.dtype, device=generator.device, generator=generator)
-        return draws.to(like.device)
-    if len(generator) != shape[0]:
-        raise ValueError(f"generator lists {len(generator)} generators for {shape[0]} sequences")
-    return torch.stack([_draw(sampler, shape[1:], like, each) for each in generator])
-
-
 def sample(distribution: Distribution, like: Tensor, generator: Generators) -> Tensor:
     """One draw for each entry of `like` (batch, ..., d), reparameterised where that is possible.
 
@@ -48,11 +40,16 @@ def sample(distribution: Distribution, like: Tensor, generator: Generators) -> T
     flat = like.flatten(0, -2) if like.ndim > 1 else like
     law = distribution.expand(flat.shape)
     draw = law.rsample if law.has_rsample else law.sample
-    if generator is None or like.is_meta:
-        return draw().reshape(like.shape).to(like.dtype)
+    if type(law) is Normal:
+        white = normal(like.shape, like, generator).reshape(flat.shape)
+        return (law.loc + law.scale * white).reshape(like.shape).to(like.dtype)
     if type(law).icdf not in (Distribution.icdf, TransformedDistribution.icdf):
         levels = uniform(like.shape, like, generator).clamp_min(torch.finfo(like.dtype).eps)
         return law.icdf(levels.reshape(flat.shape)).reshape(like.shape).to(like.dtype)
+    if isinstance(generator, Supply):
+        raise Unfusable(f"a {type(law).__name__} cannot be drawn from uniform numbers")
+    if generator is None or like.is_meta:
+        return draw().reshape(like.shape).to(like.dtype)
     if not isinstance(generator, torch.Generator):
         if len(distribution.batch_shape) < 2:
             pairs = zip(like, generator, strict=True)

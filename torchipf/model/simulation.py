@@ -1,17 +1,19 @@
 """Drawing trajectories from a model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchipf.linalg.runtime import full_precision, readable
+from torchipf import fusion
+from torchipf.fusion.modes import full_precision, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row
 from torchipf.model.audit import Usage, audit_values
 from torchipf.model.blame import blame
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.noise import ConstantNoise
 from torchipf.model.randomness import Generators
+from torchipf.model.routing import check_fuse, is_short, open_route, options_of, seconds_in_torch
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, check_count
 from torchipf.model.trial import Trial
@@ -32,34 +34,44 @@ def simulate(
     inputs: Inputs | None = None,
     prior: Gaussian | None = None,
     generator: Generators = None,
+    fuse: bool | None = None,
 ) -> Simulation:
     """Draw x₀ from the prior, then for each row move the state and observe it.
 
     The draws are reparameterised, so gradients reach the model unless you use `torch.no_grad()`.
+    By default a long run is compiled. `fuse` forces or forbids that, as it does for a filter.
     """
+    check_fuse(fuse)
     check_count("steps", steps)
     check_count("batch_size", batch_size)
-    x = first = batched_prior(model, prior, batch_size).sample(generator)
+    x = batched_prior(model, prior, batch_size).sample(generator)
     given, inputs = inputs or {}, checked_inputs(model, inputs, (batch_size, steps), x)
-    states, observations = [], []
     with full_precision(x):
         width = model._audit(x, row(inputs, 0))
         if readable(x):
             called = (part for part in model._parts if not isinstance(part.function, ConstantNoise))
             usage = Usage({part: {batch_size} for part in called}, set())
             audit_values(Trial(x, inputs, given, width), usage)
-        for t in range(steps):
-            now = row(inputs, t)
-            x = model._Q(x, now, x.shape[-1]).add_draw(model._f(x, now), generator)
-            x = model._x_angles.wrap(x)
-            y = model._R(x, now, width).add_draw(model._h(x, now), generator)
-            states.append(x)
-            observations.append(model._y_angles.wrap(y))
-    result = Simulation(torch.stack(states, 1), torch.stack(observations, 1))
+
+    def advance(x: Tensor, now: Any, generator: Generators) -> tuple[Tensor, Simulation]:
+        inputs = now[1]
+        x = model._Q(x, inputs, x.shape[-1]).add_draw(model._f(x, inputs), generator)
+        x = model._x_angles.wrap(x)
+        y = model._R(x, inputs, width).add_draw(model._h(x, inputs), generator)
+        return x, Simulation(x, model._y_angles.wrap(y))
+
+    # Nothing adds up here, so that a seed always gives the same numbers to the last digit.
+    short = fuse is None and is_short(seconds_in_torch(steps, batch_size, x.shape[-1], False) / 3)
+    route = open_route(
+        model, model, x, row(inputs, 0), fuse=fuse, against="short" if short else None
+    )
+    clock = x.new_zeros(()).expand(batch_size, steps)
+    scan = fusion.Scan(("the simulation", options_of(model)), advance, x, (clock, inputs))
+    result: Simulation = route.run(scan, generator)[1]
     lost = ~torch.cat(result, -1).isfinite().all(-1)
     if readable(lost) and lost.any():
         step, sequence = lost.T.nonzero()[0].tolist()
-        before = (states[step - 1] if step else first)[sequence].detach()
+        before = (result.states[:, step - 1] if step else x)[sequence].detach()
         now = {key: value[sequence, step] for key, value in inputs.items()}
         cause = blame(model, before, torch.zeros_like(before), now) or (
             "the dynamics diverged, an input is not finite, or a noise returned no covariance"

@@ -1,17 +1,12 @@
 """Lorenz'96: a ring of n variables, dxⱼ/dt = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F."""
 
-from pathlib import Path
-
 import torch
 from torch import Tensor, nn
 
 from torchipf.linalg.integration import rk4
-from torchipf.linalg.native import Library, accelerated
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count, register
 from torchipf.systems._noise import isotropic
-
-_KERNELS = Library(Path(__file__).with_suffix(".cpp"))
 
 
 def lorenz96(
@@ -64,10 +59,26 @@ class Lorenz96(nn.Module):
         self.dt = float(dt)
 
     def forward(self, x: Tensor) -> Tensor:
-        return lorenz96_step(x, self._forcing_for(x), self.dt)
+        forcing = self._forcing_for(x)
+
+        def field(x: Tensor) -> Tensor:
+            gap, behind = _stencil(x)
+            return gap * behind - x + forcing
+
+        return rk4(field, x, self.dt)
 
     def jacobian(self, x: Tensor) -> Tensor:
-        return lorenz96_tangents(x, self._forcing_for(x), self.dt).mT
+        """RK4 of the state together with n unit tangents."""
+        forcing = self._forcing_for(x)
+
+        def field(rows: Tensor) -> Tensor:
+            gap, behind = _stencil(rows)
+            state = gap[..., :1, :] * behind[..., :1, :] + forcing
+            tangents = gap[..., 1:, :] * behind[..., :1, :] + gap[..., :1, :] * behind[..., 1:, :]
+            return torch.cat([state, tangents], dim=-2) - rows
+
+        identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).expand(*x.shape, -1)
+        return rk4(field, torch.cat([x.unsqueeze(-2), identity], dim=-2), self.dt)[..., 1:, :].mT
 
     def _forcing_for(self, x: Tensor) -> Tensor:
         if x.shape[-1] < 4:
@@ -83,52 +94,17 @@ class RingObservation(nn.Module):
         self.every, self.sine = every, sine
 
     def forward(self, x: Tensor) -> Tensor:
-        if not self.sine:
-            return x[..., :: self.every]
-        *leading, size = x.shape
-        if size % self.every:
-            return first_plus_sine(x[..., :: self.every, None])
-        return first_plus_sine(x.view(*leading, size // self.every, self.every))
+        seen = x[..., :: self.every].contiguous()  # Torch does not vectorise a strided sine.
+        return seen + seen.sin() if self.sine else seen
 
     def jacobian(self, x: Tensor) -> Tensor:
         seen = x[..., :: self.every]
-        # Built transposed, which is how the filter reads it.
-        transposed = x.new_zeros(*x.shape, seen.shape[-1])
-        slopes = transposed[..., :: self.every, :].diagonal(dim1=-2, dim2=-1)
+        matrix = x.new_zeros(*seen.shape, x.shape[-1])
+        slopes = matrix[..., :: self.every].diagonal(dim1=-2, dim2=-1)
         slopes.copy_(1 + seen.cos() if self.sine else torch.ones_like(seen))
-        return transposed.mT
-
-
-@accelerated(_KERNELS, "mk", lambda groups: [groups[:1]])
-def first_plus_sine(groups: Tensor) -> Tensor:
-    """x + sin x of the first of each group of components (..., m, k)."""
-    seen = groups[..., 0].contiguous()  # A strided sine is not vectorised.
-    return seen + seen.sin()
+        return matrix
 
 
 def _stencil(x: Tensor) -> tuple[Tensor, Tensor]:
-    """xⱼ₊₁ − xⱼ₋₂ and xⱼ₋₁, as slices of one padded copy."""
-    ring = torch.cat([x[..., -2:], x, x[..., :1]], dim=-1)
-    return ring[..., 3:] - ring[..., :-3], ring[..., 1:-2]
-
-
-@accelerated(_KERNELS, "n -", lambda x, _: [x])
-def lorenz96_step(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
-    def field(x: Tensor) -> Tensor:
-        return torch.addcmul(forcing - x, *_stencil(x))
-
-    return rk4(field, x, dt)
-
-
-@accelerated(_KERNELS, "n -", lambda x, _: [2 * x], backward=False)
-def lorenz96_tangents(x: Tensor, forcing: Tensor, dt: float) -> Tensor:
-    """The transposed Jacobian of the step: RK4 of the state together with n unit tangents."""
-
-    def field(rows: Tensor) -> Tensor:
-        gap, behind = _stencil(rows)
-        state = gap[..., :1, :] * behind[..., :1, :] + forcing
-        tangents = gap[..., 1:, :] * behind[..., :1, :] + gap[..., :1, :] * behind[..., 1:, :]
-        return torch.cat([state, tangents], dim=-2) - rows
-
-    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).expand(*x.shape, -1)
-    return rk4(field, torch.cat([x.unsqueeze(-2), identity], dim=-2), dt)[..., 1:, :]
+    """xⱼ₊₁ − xⱼ₋₂ and xⱼ₋₁."""
+    return x.roll(-1, -1) - x.roll(2, -1), x.roll(1, -1)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchipf.linalg.native import Library
+from torchipf.fusion.tracing.symbolic import Symbolic
 
 # What `torch.backends.<backend>.matmul.fp32_precision` calls, without its microseconds of lookup.
 _get_precision = torch._C._get_fp32_precision_getter
@@ -22,19 +22,58 @@ def readable(tensor: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling()
         or tensor.is_meta
+        or isinstance(tensor, Symbolic)
         or torch._C._is_tracing()
         or torch._C._are_functorch_transforms_active()
         or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
     )
 
 
+def is_plain(tensor: Tensor) -> bool:
+    """Whether nothing but autograd is watching the operations on a tensor."""
+    return (
+        readable(tensor)
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+        and forward_ad._current_level < 0
+        and torch._C._len_torch_dispatch_stack() == 0
+    )
+
+
 def known_zero(tensor: Tensor) -> bool:
     """Whether work can be skipped because a tensor is all zero, where looking costs nothing.
 
-    That is on the CPU's fast path alone. The torch path, which is CUDA's, never looks.
+    That is on the CPU alone, and never while the operations are being traced or watched.
     """
-    looks = Library.enabled and tensor.is_cpu and not tensor.requires_grad and readable(tensor)
-    return looks and forward_ad._current_level < 0 and not tensor.any()
+    return is_plain(tensor) and tensor.is_cpu and not tensor.requires_grad and not tensor.any()
+
+
+def differentiated(*tensors: Tensor) -> bool:
+    """Whether a derivative of any kind may be taken through one of the tensors."""
+    return (
+        any(tensor.requires_grad or isinstance(tensor, Symbolic) for tensor in tensors)
+        or transformed()
+        or forward_ad._current_level >= 0
+    )
+
+
+def transformed() -> bool:
+    """Whether a transform of `torch.func` is under way."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """Batched gradients, as in a vectorised Jacobian, have none."""
+    return torch._C._has_storage(tensor)
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """Autograd as it is by default, even within a checkpoint or in inference mode."""
+    with (
+        torch.inference_mode(False),
+        torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x),
+    ):
+        yield
 
 
 @functools.cache

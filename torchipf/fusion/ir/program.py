@@ -1,0 +1,64 @@
+"""A loop over rows, as a code generator needs it, and the loop that gives its gradient."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import compress
+
+from torchipf.fusion.ir import loops
+from torchipf.fusion.ir.adjoint import Sweep, dependants
+from torchipf.fusion.ir.graph import Graph, Node, building, graph
+from torchipf.fusion.ir.values import Value
+
+
+def row_input(shape: Sequence[int]) -> Node:
+    """A value that is new in every row."""
+    return graph().array("input", [], shape, scope=graph().time)
+
+
+@dataclass
+class Program:
+    """For each row: from the `state` and what it `reads`, the `following` state and its `writes`.
+
+    The `arguments` are the same for all rows and sequences. A program that runs forwards can keep
+    each row's state. Its adjoint reads those back as `recalled`, and ends with the `results`.
+    """
+
+    graph: Graph
+    arguments: list[Node]
+    state: list[Node]
+    reads: list[Node]
+    following: list[Value]
+    writes: list[Value]
+    recalled: list[Node] = field(default_factory=list)
+    results: list[Value] = field(default_factory=list)
+
+    def adjoint(self, arguments: Sequence[bool], reads: Sequence[bool]) -> "Program":
+        """The gradients of the chosen arguments and reads, given those of the writes.
+
+        Its state is the gradient of this one's. It reads what this one reads, and then the
+        gradients of the writes. It runs through the rows in the opposite order.
+        """
+        with building(self.graph) as target:
+            wanted = [list(compress(self.arguments, arguments)), list(compress(self.reads, reads))]
+            active = dependants([*self.state, *wanted[0], *wanted[1]])
+            outputs = [*self.following, *self.writes]
+            seeds = [row_input(output.shape) for output in outputs]
+
+            row = Sweep(active)
+            for output, seed in zip(outputs, seeds, strict=True):
+                row.owe(output.ids, Value(seed.ids))
+            row.run(target.time)
+            following, written = ([row.settle(n) for n in part] for part in (self.state, wanted[1]))
+
+            _, outer = row.remaining(target.time)
+            sums = loops.collect(target.time, [], [row.settle(node) for node in outer])
+            once = Sweep(active)
+            for node, gradient in zip(outer, sums, strict=True):
+                once.owe(node.ids, gradient)
+            once.run(target.top)
+            results = [once.settle(node) for node in wanted[0]]
+        state, upstream = seeds[: len(self.state)], seeds[len(self.state) :]
+        reading = [*self.reads, *upstream]
+        return Program(
+            target, self.arguments, state, reading, following, written, self.state, results
+        )

@@ -1,0 +1,204 @@
+"""A compiled scan as one node of autograd's graph."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf.fusion import draws, trees
+from torchipf.fusion.ir.graph import Unfusable
+from torchipf.fusion.modes import has_storage
+from torchipf.fusion.native.launch import Kernel
+from torchipf.fusion.reference import Reference
+from torchipf.fusion.scan import Scan
+from torchipf.fusion.tracing.recording import Recording
+from torchipf.fusion.tracing.trace import Trace
+
+# Draws are made for this many numbers at a time, so that they are still in the cache when read.
+_DRAWN_AT_ONCE = 2**20
+
+# Which of the arguments, and which of the rows, want a gradient. None if nothing does.
+Wanted = tuple[tuple[bool, ...], tuple[bool, ...]] | None
+
+
+class Loop:
+    """The kernels of one trace: one forwards, and one backwards for each set of gradients."""
+
+    def __init__(self, trace: Trace, dtype: torch.dtype, purpose: str) -> None:
+        self.trace, self.dtype, self.purpose = trace, dtype, purpose
+        self.kernels: dict[Wanted, Kernel] = {}
+
+    def wanted(self, scan: Scan, recordings: Mapping[str, Recording]) -> Wanted:
+        arguments = [x.requires_grad for x in self.trace.arguments(recordings, self.dtype)[:-1]]
+        state, rows = (
+            [x.requires_grad for x in trees.flatten(p)[0]] for p in (scan.state, scan.rows)
+        )
+        if not (torch.is_grad_enabled() and any(arguments + state + rows)):
+            return None
+        return tuple(arguments), tuple(rows)
+
+    def refuse_large_integers(self, scan: Scan, recordings: Mapping[str, Recording]) -> None:
+        limit = 2 / torch.finfo(self.dtype).eps
+        for x in (*self.trace.arguments(recordings, self.dtype), *trees.flatten(scan.rows)[0]):
+            if x.dtype in (torch.int32, torch.int64) and x.numel() and x.abs().max() > limit:
+                raise Unfusable(
+                    f"it has whole numbers past {limit:,.0f}, which {self.dtype} rounds"
+                )
+
+    def build(self, wanted: Wanted) -> None:
+        """Compile what is missing, side by side."""
+        program = self.trace.program
+        jobs = {None: (program, self.purpose)} if None not in self.kernels else {}
+        if wanted not in (None, *self.kernels):
+            jobs[wanted] = program.adjoint(*wanted), f"the gradient of {self.purpose}"  # type: ignore[index, misc]
+        with ThreadPoolExecutor(2) as pool:
+            built = pool.map(lambda job: Kernel(job[0], self.dtype, job[1]), jobs.values())
+            self.kernels |= zip(jobs, built, strict=True)
+
+    def run(
+        self,
+        scan: Scan,
+        recordings: Mapping[str, Recording],
+        generator: draws.Generators,
+        reference: Callable[[], Reference],
+    ) -> tuple[Any, Any]:
+        shapes, like = self.trace.draws, trees.flatten(scan.state)[0][0]
+        each_row = len(like) * sum(map(math.prod, shapes))
+
+        def piece(scan: Scan) -> tuple[Any, Any]:
+            drawn = draws.block(shapes, trees.flatten(scan.rows)[0][0].shape[1], like, generator)
+            return self.with_draws(
+                scan, [x.flip(1) for x in drawn] if scan.backwards else drawn, recordings, reference
+            )
+
+        return scan.in_pieces(max(_DRAWN_AT_ONCE // each_row, 16), piece) if shapes else piece(scan)
+
+    def with_draws(
+        self,
+        scan: Scan,
+        drawn: Sequence[Tensor],
+        recordings: Mapping[str, Recording],
+        reference: Callable[[], Reference],
+    ) -> tuple[Any, Any]:
+        (state, form), rows = trees.flatten(scan.state), trees.flatten(scan.rows)[0]
+        arguments, wanted = (
+            self.trace.arguments(recordings, self.dtype),
+            self.wanted(scan, recordings),
+        )
+        if wanted is None:
+            results = _forward(self, scan.backwards, arguments, state, [*rows, *drawn], None)
+        else:
+            other = reference()
+            groups = arguments, state, [*rows, *drawn], other.sources
+            bare = replace(scan, state=form, rows=trees.flatten(scan.rows)[1])
+            call = _Call(self, wanted, bare, other, tuple(map(len, groups)), len(rows))
+            results = _Differentiated.apply(call, *[x for group in groups for x in group])
+        outputs = trees.unflatten(self.trace.output_form, results[len(state) :])
+        return trees.unflatten(form, results), outputs
+
+
+def _flat(tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
+    return torch.cat([x.reshape(-1).to(dtype) for x in tensors])
+
+
+def _forward(
+    loop: Loop,
+    backwards: bool,
+    arguments: Sequence[Tensor],
+    state: Sequence[Tensor],
+    reads: Sequence[Tensor],
+    history: Tensor | None,
+) -> list[Tensor]:
+    flat, reads = _flat(arguments, loop.dtype), [x.to(loop.dtype) for x in reads]
+    last, writes, _ = loop.kernels[None](flat, state, reads, backwards, history)
+    return last + writes
+
+
+@dataclass(frozen=True)
+class _Call:
+    """What a backward pass needs beside tensors. The `scan` holds only the forms of its own."""
+
+    loop: Loop
+    wanted: Wanted
+    scan: Scan
+    reference: Reference
+    counts: tuple[int, ...]
+    rows: int
+
+    def groups(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
+        """The arguments, the state, the rows and draws, and the arguments' sources."""
+        each = iter(tensors)
+        return [[next(each) for _ in range(count)] for count in self.counts]
+
+
+class _Differentiated(torch.autograd.Function):
+    """Keeps one state a row, from which the backward kernel computes each step again."""
+
+    @staticmethod
+    def forward(ctx: Any, call: _Call, *tensors: Tensor) -> Any:
+        arguments, state, reads, _ = call.groups(tensors)
+        history = call.loop.kernels[None].history(state, reads[0].shape[1])
+        results = _forward(call.loop, call.scan.backwards, arguments, state, reads, history)
+        ctx.call, ctx.shapes = call, [x.shape for x in results]
+        ctx.save_for_backward(*tensors, history)
+        ctx.set_materialize_grads(False)
+        return tuple(results)
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor | None) -> Any:
+        call, (*tensors, history) = ctx.call, ctx.saved_tensors
+        loop, wanted, (arguments, state, reads, sources) = (
+            call.loop,
+            call.wanted,
+            call.groups(tensors),
+        )
+        rows, drawn = reads[: call.rows], reads[call.rows :]
+        if torch.is_grad_enabled() or not all(g is None or has_storage(g) for g in upstream):
+            with torch.no_grad():
+                expected = _forward(loop, call.scan.backwards, arguments, state, reads, None)
+            found = call.reference.gradients(call.scan, state, rows, drawn, upstream, expected)
+            return (
+                None,
+                *[None] * len(arguments),
+                *found[0],
+                *found[1],
+                *[None] * len(drawn),
+                *found[2],
+            )
+
+        def given(g: Tensor | None, shape: torch.Size, repeated: int) -> Tensor:
+            return history.new_zeros(shape[repeated:]).expand(shape) if g is None else g
+
+        seeds = [
+            given(g, s, 1 + (i >= len(state)))
+            for i, (g, s) in enumerate(zip(upstream, ctx.shapes, strict=True))
+        ]
+        first, written, totals = loop.kernels[wanted](
+            _flat(arguments, loop.dtype),
+            seeds[: len(state)],
+            [*(x.to(loop.dtype) for x in reads), *seeds[len(state) :]],
+            not call.scan.backwards,
+            history,
+        )
+        chosen = list(compress(arguments, wanted[0]))
+        pieces = totals.split([x.numel() for x in chosen]) if chosen else ()
+        of_arguments = [
+            piece.view(x.shape).to(x.dtype) for piece, x in zip(pieces, chosen, strict=True)
+        ]
+        return (
+            None,
+            *_spread(of_arguments, (*wanted[0], False)),
+            *first,
+            *_spread(written, wanted[1]),
+            *[None] * (len(drawn) + len(sources)),
+        )
+
+
+def _spread(values: Sequence[Tensor], flags: Sequence[bool]) -> list[Tensor | None]:
+    each = iter(values)
+    return [next(each) if flag else None for flag in flags]

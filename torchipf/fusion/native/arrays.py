@@ -1,0 +1,252 @@
+"""C++ loops that fill one array, with the elementwise nodes that only it needs folded in."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchipf.fusion.ir.elementary import shortcut
+from torchipf.fusion.ir.graph import Graph, Node
+from torchipf.fusion.ir.ids import NODE_SHIFT, Ids, boxes, entries_of, nodes_of, strides_of
+
+# An array of ids, or an operation's name followed by its operands.
+Tree = Any
+
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_COSTLY = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "sigmoid", "sqrt", "norm", "div"}
+_MOST_LOOPS, _WRITTEN_OUT = 32, 6
+
+
+@dataclass(frozen=True)
+class Place:
+    """An array in memory: `base[offset + i]`, of vectors if it is `wide`."""
+
+    base: str
+    offset: int
+    wide: bool
+
+    def at(self, index: int | str) -> str:
+        place = self.offset + index if isinstance(index, int) else f"{self.offset} + {index}"
+        return f"{self.base}[{place}]"
+
+    @property
+    def kind(self) -> str:
+        return "V" if self.wide else "T"
+
+    def pointer(self, index: int = 0) -> str:
+        return f"{self.base} + {self.offset + index}"
+
+
+def operation(op: str, operands: list[str]) -> str:
+    if op in _INFIX:
+        return f"({f' {_INFIX[op]} '.join(operands)})"
+    return f"(-{operands[0]})" if op == "neg" else f"{op}_({', '.join(operands)})"
+
+
+def loop_head(index: str, length: int, by_lanes: bool = False) -> str:
+    return f"for (int {index} = 0; {index} < {length}; {index} += {'W' if by_lanes else 1})"
+
+
+def literal(value: float) -> str:
+    if math.isnan(value):
+        return "NOT_A_NUMBER"
+    return f"T({value!r})".replace("inf", "INF")
+
+
+class Arrays:
+    """Writes statements to `lines`. `places` says where each stored node is."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.lines, self.tables = graph, list[str](), dict[str, str]()
+        self.places: dict[int, Place] = {}
+        self.folded: set[int] = set()
+        self.longest_stride = 1
+
+    def read(self, id: int, wide: bool) -> str:
+        node = self.graph.node_of(id)
+        if node.shape is None:
+            text = literal(node.data) if node.kind == "constant" else f"v{node.index}"
+            return text if node.scope.wide == wide else f"splat({text})"
+        place = self.places[node.index]
+        text = place.at((id & 0xFFFFFFFF) >> 1)
+        return text if place.wide == wide else f"splat({text})"
+
+    def table(self, kind: str, entries: str) -> str:
+        return self.tables.setdefault(f"{kind} @[] = {{{entries}}}", f"table{len(self.tables)}")
+
+    def fill(
+        self, to: Place, ids: Ids, op: str = "set", places: Ids | None = None, only: str = ""
+    ) -> None:
+        """to[places] = ids, or with `op`, "add" or "max", in the lanes that `only` selects."""
+        places = np.arange(ids.size).reshape(ids.shape) if places is None else places
+        if ids.size:
+            for where, tree in self._pieces(np.atleast_1d(places), np.atleast_1d(ids)):
+                _Nest(self, to, op, where, tree, only).write()
+
+    def _pieces(self, places: Ids, tree: Tree) -> Iterator[tuple[Ids, Tree]]:
+        """Cut the work until each leaf lies in one stored node, in strides where that is cheap."""
+        leaves = list(_leaves(tree))
+        cuts: Any = boxes([places, *leaves], _MOST_LOOPS)
+        if cuts is None:
+            mixed = next((leaf for leaf in leaves if len(nodes_of(leaf)) > 1), None)
+            cuts = [...] if mixed is None else [mixed >> NODE_SHIFT == n for n in nodes_of(mixed)]
+        if len(cuts) > 1:
+            for cut in cuts:
+                yield from self._pieces(places[cut], _mapped(tree, lambda leaf, cut=cut: leaf[cut]))
+        elif any(self._node(leaf).index in self.folded for leaf in leaves):
+            yield from self._pieces(places, _mapped(tree, self._unfolded))
+        else:
+            yield places, self._simplified(tree)
+
+    def _node(self, leaf: Ids) -> Node:
+        return self.graph.node_of(int(leaf.flat[0]))
+
+    def _unfolded(self, leaf: Ids) -> Tree:
+        node = self._node(leaf)
+        if node.index not in self.folded:
+            return leaf
+        return (node.data, *[arg.ravel()[entries_of(leaf)] for arg in node.args])
+
+    def _simplified(self, tree: Tree) -> Tree:
+        if not isinstance(tree, tuple):
+            return tree
+        op, *operands = tree[0], *map(self._simplified, tree[1:])
+        nodes = [None if isinstance(each, tuple) else self._node(each) for each in operands]
+        values = [node.data if node and node.kind == "constant" else None for node in nodes]
+        found = shortcut(op, values) if values.count(None) < len(values) else None
+        if isinstance(found, float):
+            return np.full(next(_leaves(tree)).shape, self.graph.constant(found))
+        return (op, *operands) if found is None else operands[found]
+
+
+def _leaves(tree: Tree) -> Iterator[Ids]:
+    if isinstance(tree, tuple):
+        for operand in tree[1:]:
+            yield from _leaves(operand)
+    else:
+        yield tree
+
+
+def _mapped(tree: Tree, function: Callable[..., Tree]) -> Tree:
+    if isinstance(tree, tuple):
+        return (tree[0], *[_mapped(operand, function) for operand in tree[1:]])
+    return function(tree)
+
+
+def _work(tree: Tree) -> int:
+    if not isinstance(tree, tuple):
+        return 0
+    return (12 if tree[0] in _COSTLY else 1) + sum(map(_work, tree[1:]))
+
+
+class _Nest:
+    """One nest of loops. Outside the lanes of a loop or a batch, it takes them for one axis."""
+
+    def __init__(
+        self, arrays: Arrays, to: Place, op: str, places: Ids, tree: Tree, only: str
+    ) -> None:
+        self.arrays, self.to, self.op, self.only = arrays, to, op, only
+        self.places, self.tree = places, tree
+        self.lanes: int | None = None
+
+    def write(self) -> None:
+        if self.places.size <= (_WRITTEN_OUT if _work(self.tree) == 0 else 1):
+            for place in np.ndindex(self.places.shape):
+                value = self._value(
+                    self.tree, lambda leaf, at=place: self.arrays.read(int(leaf[at]), self.to.wide)
+                )
+                self.arrays.lines.append(self._update(self.to.at(int(self.places[place])), value))
+            return
+        self._arrange()
+        shape, steps = self.places.shape, strides_of(self.places)
+        heads = [loop_head(f"j{axis}", n, axis == self.lanes) for axis, n in enumerate(shape)]
+        target, value = self.to.at(self._index(self.places)), self._value(self.tree, self._leaf)
+        left = f"{shape[-1]} - j{len(shape) - 1}"
+        if self.op != "set" and steps and steps[-1] == 0:
+            start = "0" if self.op == "add" else "-INF"
+            kind, found = "V" if self.to.wide else "T", "sum"
+            if self.lanes is not None:
+                kind, found = "V", f"across_{self.op}(sum)"
+                value = f"(lanes_below({left}) ? {value} : splat(T({start})))"
+            inner = f"{heads.pop()} sum = {operation(self.op, ['sum', value])};"
+            body = (
+                f"{{ {kind} sum = number<{kind}>({start}); {inner} {self._update(target, found)} }}"
+            )
+        elif self.lanes is not None and steps:
+            if self.op != "set":
+                value = operation(self.op, [f"load<{steps[-1]}>(&{target})", value])
+            self.arrays.longest_stride = max(self.arrays.longest_stride, abs(steps[-1]))
+            whole = shape[-1] % self.arrays.graph.lanes == 0
+            body = f"store<{steps[-1]}>(&{target}, {value}, {'W' if whole else left});"
+        else:
+            body = self._update(target, value)
+        self.arrays.lines.append(" ".join([*heads, body]))
+
+    def _update(self, target: str, value: str) -> str:
+        value = f"({self.only} ? {value} : V{{}})" if self.only else value
+        return f"{target} = {value if self.op == 'set' else operation(self.op, [target, value])};"
+
+    def _reshape(self, function: Callable[[Ids], Ids]) -> None:
+        self.places, self.tree = function(self.places), _mapped(self.tree, function)
+
+    def _steps(self) -> list[tuple[int, ...] | None]:
+        return [strides_of(self.places), *[strides_of(entries_of(x)) for x in _leaves(self.tree)]]
+
+    def _arrange(self) -> None:
+        """Put the shortest strides innermost, join axes that continue, and choose the lanes."""
+        self._reshape(np.squeeze)
+        if None in self._steps():
+            self._reshape(np.ravel)
+            return
+        weight = np.abs(np.array(self._steps())).sum(0)
+        self._reshape(lambda array: array.transpose(np.argsort(-weight, kind="stable")))
+        steps, shape = np.array(self._steps()), self.places.shape
+        joined = [shape[0]]
+        for axis in range(1, len(shape)):
+            if (steps[:, axis - 1] == steps[:, axis] * shape[axis]).all():
+                joined[-1] *= shape[axis]
+            else:
+                joined.append(shape[axis])
+        self._reshape(lambda array: array.reshape(joined))
+
+        lanes, steps, work = self.arrays.graph.lanes, np.array(self._steps()), _work(self.tree)
+        if self.to.wide or lanes == 1:
+            return
+        costs = [
+            (
+                -(-length // lanes)
+                * (work + 2 + sum(1 if step in (0, 1) else 1.5 * lanes for step in along))
+                + 8 * (along[0] == 0)
+            )
+            / length
+            for length, along in zip(joined, steps.T, strict=True)
+        ]
+        if min(costs) < work + len(steps):
+            self._reshape(lambda array: np.moveaxis(array, int(np.argmin(costs)), -1))
+            self.lanes = len(joined) - 1
+
+    def _index(self, entries: Ids) -> str:
+        steps = strides_of(entries)
+        if steps is None:
+            return f"{self.arrays.table('int', ','.join(map(str, entries.tolist())))}[j0]"
+        terms = [f"{step} * j{axis}" for axis, step in enumerate(steps) if step]
+        return " + ".join([str(entries.flat[0]), *terms])
+
+    def _leaf(self, leaf: Ids) -> str:
+        first, wide = int(leaf.flat[0]), self.to.wide or self.lanes is not None
+        place = self.arrays.places.get(first >> NODE_SHIFT)
+        if place is None:
+            return self.arrays.read(first, wide)
+        entries = entries_of(leaf)
+        text = place.at(self._index(entries))
+        if self.lanes is not None and (step := (strides_of(entries) or (0,))[-1]):
+            self.arrays.longest_stride = max(self.arrays.longest_stride, abs(step))
+            return f"load<{step}>(&{text})"
+        return text if place.wide == wide else f"splat({text})"
+
+    def _value(self, tree: Tree, leaf: Callable[..., str]) -> str:
+        if isinstance(tree, tuple):
+            return operation(tree[0], [self._value(operand, leaf) for operand in tree[1:]])
+        return leaf(tree)

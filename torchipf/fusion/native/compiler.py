@@ -1,0 +1,54 @@
+"""Finding a C++ compiler, and running it."""
+
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+HEADERS = Path(__file__).parent
+FLAGS = (
+    "-std=c++17",
+    "-O1",
+    "-fexpensive-optimizations",  # Without it, GCC fuses no multiplication with an addition.
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fno-exceptions",
+    "-w",
+    "-shared",
+    "-fPIC",
+)
+
+
+def find() -> list[str] | None:
+    """$CXX, or else a compiler on the path, or else the one that the extra [compiler] installs."""
+    if named := os.environ.get("CXX"):
+        command = [word.strip('"') for word in shlex.split(named, posix=os.name != "nt")]
+        return command if shutil.which(command[0]) else None
+    for name in ("c++", "g++", "clang++"):
+        if shutil.which(name):
+            return [name]
+    # As C++ by its suffix. `zig c++` would first build a standard library, which we do not use.
+    return [sys.executable, "-m", "ziglang", "cc"] if importlib.util.find_spec("ziglang") else None
+
+
+def build(command: list[str], source: Path, target: Path) -> None:
+    """Compile for this processor, or failing that for any of its kind."""
+    files = ("-I", str(HEADERS), str(source), "-o", str(target), "-lm")
+    for tuning in (["-march=native"], []):
+        run = subprocess.run([*command, *FLAGS, *tuning, *files], capture_output=True)
+        if run.returncode == 0:
+            return
+    raise OSError(run.stderr.decode(errors="replace").strip()[:1000])
+
+
+def processor() -> list[str]:
+    """What -march=native depends on, so that unlike machines can share a home folder."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().split("\n\n")[0].splitlines() if info.exists() else []
+    features = [line for line in lines if line.startswith(("flags", "Features"))]
+    return [platform.system(), platform.machine(), *platform.libc_ver(), *features]

@@ -1,0 +1,106 @@
+"""Running a compiled program on tensors, with torch's threads."""
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchipf.fusion.ir.graph import Unfusable
+from torchipf.fusion.ir.program import Program
+from torchipf.fusion.native import cache
+from torchipf.fusion.native.source import generate
+
+_NUMBERS = {torch.float32: "float", torch.float64: "double"}
+
+
+def vector_bytes() -> int:
+    """The size of this processor's widest vectors."""
+    return {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
+
+
+class Kernel:
+    """A program that is ready to run. Its tensors are laid out as (sequence, row, ...)."""
+
+    def __init__(self, program: Program, dtype: torch.dtype, purpose: str) -> None:
+        text, workspace = generate(program, _NUMBERS[dtype])
+        try:
+            self._run = cache.library(text, purpose).run
+        except OSError as error:
+            raise Unfusable(f"it could not be compiled: {error}") from None
+        self._run.argtypes, self._run.restype = [ctypes.c_void_p], None
+        graph = program.graph
+        self._workspace = workspace * graph.lanes
+        self._side_by_side = graph.lanes if graph.time.wide else 1
+        self._writes = [value.shape for value in program.writes]
+        self._results = sum(value.ids.size for value in program.results)
+
+    def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
+        """Room for the state before each row."""
+        sequences = math.ceil(len(state[0]) / self._side_by_side) * self._side_by_side
+        return state[0].new_empty(sequences * rows * sum(part[0].numel() for part in state))
+
+    def __call__(
+        self,
+        arguments: Tensor,
+        state: Sequence[Tensor],
+        reads: Sequence[Tensor],
+        backwards: bool,
+        history: Tensor | None,
+    ) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """The last state, the writes and the results."""
+        like, (sequences, rows) = state[0], reads[0].shape[:2]
+        workers = min(torch.get_num_threads(), math.ceil(sequences / self._side_by_side))
+        last = [like.new_empty(part.shape) for part in state]
+        writes = [like.new_empty(sequences, rows, *shape) for shape in self._writes]
+        results, workspaces = (
+            like.new_empty(workers, self._results),
+            like.new_zeros(workers * self._workspace),
+        )
+        tensors = [*(part.unsqueeze(1) for part in (*state, *last)), *reads, *writes]
+        tensors = [t if t[0, 0].is_contiguous() else t.contiguous() for t in tensors]
+        streams = _words([word for t in tensors for word in (t.data_ptr(), *t.stride()[:2])])
+        held = [t if t is None else t.data_ptr() for t in (arguments, history, workspaces, results)]
+        job = _words(
+            [
+                sequences,
+                rows,
+                backwards,
+                workers,
+                0,
+                *(a or 0 for a in held),
+                ctypes.addressof(streams),
+            ]
+        )
+        _in_parallel(self._run, ctypes.addressof(job), workers)
+        return last, writes, results.sum(0)
+
+
+def _words(values: Sequence[int]) -> Any:
+    return (ctypes.c_int64 * len(values))(*values)
+
+
+def _in_parallel(run: Any, job: int, workers: int) -> None:
+    if workers == 1:
+        run(job)
+    elif start := _torch_threads():
+        start(ctypes.cast(run, ctypes.c_void_p), ctypes.c_void_p(job), torch.get_num_threads(), 0)
+    else:
+        with ThreadPoolExecutor(workers) as pool:
+            list(pool.map(run, [job] * workers))
+
+
+@functools.cache
+def _torch_threads() -> Callable[..., Any] | None:
+    """The way into torch's own OpenMP pool, whose idle threads would spin beside any others."""
+    try:
+        return ctypes.CDLL(
+            str(Path(torch.__file__).parent / "lib" / "libtorch_cpu.so")
+        ).GOMP_parallel
+    except (OSError, AttributeError):
+        return None

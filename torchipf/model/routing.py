@@ -1,0 +1,79 @@
+"""Whether a run through a model is worth compiling, and what the compiler must see of the model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from torch import Tensor, nn
+
+from torchipf import fusion
+from torchipf.fusion.modes import full_precision
+from torchipf.model.noise import ConstantNoise
+from torchipf.model.parts import Part, holding_constant_noise
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs
+
+# A loop is compiled once torch would have spent about this many seconds. They are estimated from
+# sizes, never measured, so that the route depends on neither the machine nor the cache.
+PATIENCE = 1.0
+
+
+def seconds_in_torch(rows: int, members: int, entries: int, gradients: bool) -> float:
+    """Roughly, for so many members that each hold so many numbers."""
+    return (3 if gradients else 1) * (0.02 + rows * (6e-4 + members * (entries + 2) * 1e-7))
+
+
+def is_short(seconds: float) -> bool:
+    return seconds < PATIENCE
+
+
+def check_fuse(fuse: object) -> None:
+    if not (fuse is None or isinstance(fuse, bool)):
+        raise ValueError(f"fuse is {fuse!r}, but must be None, True or False")
+
+
+def open_route(
+    owner: nn.Module,
+    model: StateSpaceModel,
+    x: Tensor,
+    inputs: Inputs,
+    *,
+    fuse: bool | None,
+    against: str | None,
+    jacobians: bool = False,
+) -> fusion.Route:
+    """The route of a run that starts near the states x (batch, ..., n), with one row's inputs.
+
+    `against` is any reason that the caller has for staying in torch.
+    """
+    route = fusion.Route(owner, partial(_setting, x), required=fuse is True)
+    if reason := "fuse is False" if fuse is False else fusion.obstacle(x) or against:
+        route.reason = reason
+        return route
+    parts: list[Part] = [*model._parts]
+    parts += [part.jacobian for part in (model._f, model._h) if jacobians and part.jacobian]
+    x = x[(0,) * (x.ndim - 1)].unsqueeze(0)
+    with full_precision(x):
+        route.record({part.name: _call_of(part, x, inputs) for part in parts})
+    return route
+
+
+def options_of(model: StateSpaceModel) -> tuple[object, ...]:
+    """What a step reads of a model, other than through its functions."""
+    noises = [
+        (isinstance(part.function, ConstantNoise), part.mean_reads_state)
+        for part in (model._Q, model._R)
+    ]
+    return model.state_angles, model.observation_angles, *noises
+
+
+def _call_of(part: Part, x: Tensor, inputs: Inputs) -> fusion.Call:
+    if isinstance(part.function, ConstantNoise):
+        return fusion.Call(part.function, (), {})
+    return fusion.Call(part.function, (x,), {k: v[:1] for k, v in inputs.items() if part.takes(k)})
+
+
+@contextmanager
+def _setting(like: Tensor) -> Iterator[None]:
+    with full_precision(like), holding_constant_noise():
+        yield
