@@ -170,7 +170,7 @@ def test_a_smoother_is_refused_before_any_row_is_filtered(torchipf, monkeypatch,
 
 def test_a_sequence_that_only_the_smoother_loses_is_named(torchipf, monkeypatch):
     def lose_the_second(bank, filtered, *_):
-        return filtered._map(lambda part: part.index_fill(0, torch.tensor(1), math.nan))
+        return filtered.map(lambda part: part.index_fill(0, torch.tensor(1), math.nan))
 
     walks([3, 3])
     monkeypatch.setattr(ipf.UKFBank, "_smooth_back", lose_the_second)

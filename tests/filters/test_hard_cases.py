@@ -149,7 +149,7 @@ def test_padding_gives_the_solo_outputs_and_gradients(make, both_paths):
     assert_close(both.mean[0, 2:], short.mean[0, -1].expand(3, -1))
     assert not both.log_likelihood[0, 2:].any()
     assert_close(gradient, short_gradient + long_gradient)
-    assert_close([t[:1] for t in both.state._tensors()], short.state._tensors())
+    assert_close([t[:1] for t in both.state.tensors()], short.state.tensors())
 
 
 @pytest.mark.parametrize("size", [3, 1])

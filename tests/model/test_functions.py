@@ -50,9 +50,9 @@ def test_filling_and_working_in_place(name, dynamics):
 def test_the_callers_tensors_are_unchanged(name):
     filter = EXACT[name](pendulum(dynamics=lambda x, u: in_place(x) + u.mul_(2)))
     state, u = filter.initial_state(2), torch.ones(2, 3, 1, dtype=torch.float64)
-    before = [tensor.clone() for tensor in (u, *state._tensors())]
+    before = [tensor.clone() for tensor in (u, *state.tensors())]
     filter(Y, {"u": u}, state=state)
-    assert_close([u, *state._tensors()], before, rtol=0, atol=0)
+    assert_close([u, *state.tensors()], before, rtol=0, atol=0)
 
 
 def test_a_ukf_runs_numpy_until_gradients_are_wanted():

@@ -18,8 +18,8 @@ def measure(objective, y, states=None, *, lengths=None, skip=0, settling=0, syst
     states = None if states is None else torch.tensor(states).unsqueeze(-1)
     lengths = torch.tensor(lengths or [y.shape[1]] * len(y))
     window = Window(y, {}, lengths, states, False, skip, settling)
-    terms, _ = objective._measure(ipf.UKFBank(system or model(1.0)), window, None, None)
-    return objective._loss(terms)
+    terms, _ = objective.measure(ipf.UKFBank(system or model(1.0)), window, None, None)
+    return objective.loss(terms)
 
 
 def nll(error, variance):

@@ -90,7 +90,7 @@ def _simulate(config: dict[str, Any]) -> Runs:
         first = batch.states[:, 0]
         variances = torch.full_like(first[0], start["variance"])
         around = Gaussian(first + start["bias"], variances)
-        around._check("start")
+        around.check("start")
         prior = Gaussian(around.sample(seeded(config["seed"], _START)), variances).to(device)
     inputs = {key: value.to(device) for key, value in batch.inputs.items()}
     runs = Runs(batch.y.to(device), batch.states.to(device), inputs, prior)

@@ -17,7 +17,7 @@ class Diagnosis:
     """Totals over a file's sequences, which are named by the user's own ids."""
 
     def __init__(self, data: Sequences, model: StateSpaceModel) -> None:
-        self._data, self._angles = data, model._x_angles
+        self._data, self._space = data, model.view.space
         self._innovations = Innovations(data.ids)
         self._log_likelihood = Mean(*torch.zeros(2, dtype=torch.float64))
         self._squared_error, self._known_rows = Mean(*torch.zeros(2)), 0
@@ -41,7 +41,7 @@ class Diagnosis:
         self._log_likelihood = self._log_likelihood.pooled(Mean(total, observed))
         if batch.states is not None:
             errors = gaussian_errors(
-                result.mean, result.variance, batch.states, active, self._angles
+                result.mean, result.variance, batch.states, active, self._space
             )
             self._squared_error = self._squared_error.pooled(errors[0])
             self._known_rows += int((~batch.states.isnan()).any(-1).sum())

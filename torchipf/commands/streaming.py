@@ -50,7 +50,7 @@ class Stream:
             if not smooth:
                 raise ValueError("lag is given, but it only applies with smooth=true")
         self.filter, self.data, self.smooth, self.lag, self.seed = filter, data, smooth, lag, seed
-        state = filter.initial_state(1, generator=seeded(seed))._tensors()
+        state = filter.initial_state(1, generator=seeded(seed)).tensors()
         self._like, longest = state[0], int(data.lengths.max())
         held = sum(tensor.numel() for tensor in state)
         width = filter.model.state_size + data.y.shape[1]

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchipf.filters.results import FilterResult
 from torchipf.linalg.factors import marginal_root, solve_root
-from torchipf.model.angles import Angles
+from torchipf.spaces.flat import with_angles
 
 Lengths = Tensor | Sequence[int] | None
 Dims = int | tuple[int, ...] | None
@@ -128,10 +128,10 @@ def _error(
 ) -> tuple[Tensor, Tensor]:
     """The error, 0 where the truth is unknown, and the mask of where it is known."""
     _check_shape("truth", truth, result.mean)
-    wrapping = Angles("angles", angles)
-    wrapping.check(truth.shape[-1])
+    space = with_angles("angles", angles)
+    space.check(truth.shape[-1])
     known = ~truth.isnan() & _active(truth, lengths)
-    return wrapping.wrap(torch.where(known, result.mean - truth, 0)), known
+    return torch.where(known, space.minus(result.mean, truth), 0), known
 
 
 def _active(like: Tensor, lengths: Lengths) -> Tensor:

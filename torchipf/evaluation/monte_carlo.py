@@ -32,7 +32,7 @@ class Runs:
 
     def part(self, runs: slice | Tensor, rows: slice = slice(None)) -> "Runs":
         inputs = {key: value[runs, rows] for key, value in self.inputs.items()}
-        prior = self.prior and self.prior._map(lambda part: part[runs])
+        prior = self.prior and self.prior.map(lambda part: part[runs])
         return Runs(self.y[runs, rows], self.truth[runs, rows], inputs, prior)
 
 

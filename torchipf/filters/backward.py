@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchipf.filters.results import FilterResult
 from torchipf.filters.rows import Rows
+from torchipf.fusion import internals
+from torchipf.fusion.modes import has_storage
 from torchipf.model.curvature import singular_row
 from torchipf.model.derivatives import leaves
 from torchipf.model.parts import Map
@@ -31,7 +33,7 @@ class Call:
     means: Tensor
 
     def states_before(self) -> Tensor:
-        first = self.start._tensors()[0].detach()
+        first = self.start.tensors()[0].detach()
         first = first.reshape(len(first), -1, first.shape[-1])[:, :1]
         return torch.cat([first, self.means[:, :-1]], 1)
 
@@ -42,14 +44,14 @@ def guard(model: StateSpaceModel, result: FilterResult, call: Call, flaw: str | 
     def entered(_: Any) -> None:
         if flaw is not None:
             raise RuntimeError(flaw)
-        task = torch._C._current_graph_task_id()
+        task = internals.backward_pass_number()
         if model in _PASSES and _PASSES[model].task != task:
             _PASSES.pop(model).release()  # An error cut that pass short.
         if model not in _PASSES:
             _PASSES[model] = _Pass(model, task, call)
         _PASSES[model].add(call)
 
-    outputs = [*vars(result).values(), *result.state._tensors()]
+    outputs = [*vars(result).values(), *result.state.tensors()]
     for node in {output.grad_fn for output in outputs if isinstance(output, Tensor)}:
         if node is not None:
             node.register_prehook(entered)
@@ -64,12 +66,12 @@ class _Pass:
         self._hooks: dict[int, Any] = {}
         self._sums: list[Tensor] = []
         self._watch(*model.parameters(), *model.buffers(), *_closed_over(model, call))
-        torch.autograd.Variable._execution_engine.queue_callback(self._finish)
+        internals.after_backward_pass(self._finish)
 
     def add(self, call: Call) -> None:
         if call not in self._calls:
             self._calls[call] = None
-            self._watch(call.rows.y, *call.rows.inputs.values(), call.start._tensors()[0])
+            self._watch(call.rows.y, *call.rows.inputs.values(), call.start.tensors()[0])
 
     def release(self) -> None:
         for hook in self._hooks.values():
@@ -82,7 +84,7 @@ class _Pass:
 
     def _note(self, gradient: Tensor | None) -> None:
         # Batched gradients, as in a vectorised Jacobian, have no values to read.
-        if gradient is not None and torch._C._has_storage(gradient):
+        if gradient is not None and has_storage(gradient):
             self._sums.append(gradient.detach().sum())
 
     def _finish(self) -> None:
@@ -107,7 +109,7 @@ def _closed_over(model: StateSpaceModel, call: Call) -> Iterator[Tensor]:
     with torch.enable_grad():
         values = [
             attempt(part, x, inputs, count)
-            for part, count in zip(model._parts, (size, width) * 2, strict=True)
+            for part, count in zip(model.view.parts, (size, width) * 2, strict=True)
         ]
     return (leaf for value in values if value is not None for leaf in leaves(value))
 
@@ -121,9 +123,9 @@ def _cause(model: StateSpaceModel, call: Call) -> str | None:
     for first in range(0, len(states), length):
         x = states[first : first + length]
         inputs = {key: value[first : first + length] for key, value in flat.items()}
-        f, noise = model._Q.around(model._f, x, inputs, size)
-        predicted = model._x_angles.wrap(noise.add_mean(f(x, inputs))).detach()
-        h, _ = model._R.around(model._h, predicted, inputs, width)
+        f, noise = model.view.dynamics.around(x, inputs, size)
+        predicted = model.view.space.project(noise.add_mean(f(x, inputs))).detach()
+        h, _ = model.view.observation.around(predicted, inputs, width)
         for part, at, count in ((f, x, size), (h, predicted, width)):
             if (row := singular_row(part, at, inputs, count)) is not None:
                 return _explain(part, *divmod(first + row, len(call.rows)))

@@ -12,11 +12,11 @@ from torchipf import fusion, linalg
 from torchipf.filters.driver import Filter
 from torchipf.filters.results import Evidence, Summary
 from torchipf.fusion.modes import full_precision
-from torchipf.model.angles import Angles
 from torchipf.model.disturbance import Disturbance
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map
 from torchipf.model.randomness import Generators
+from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_size
 
@@ -25,7 +25,7 @@ class Posterior(Gaussian):
     """An updated Gaussian, with the `evidence` of the row that updated it."""
 
     def __init__(self, mean: Tensor, root: Tensor, variance: Tensor, evidence: Evidence) -> None:
-        self.mean, self._matrix, self._factored = mean, root, True
+        self.hold(mean, root, True)
         self._variance, self.evidence = variance, evidence
 
     @property
@@ -57,19 +57,19 @@ class KalmanBank(Filter[Gaussian]):
         self.model, self.huber = model, huber
 
     @abstractmethod
-    def _linearise(
-        self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> linalg.Images:
-        """The images of the belief under a function of `size` outputs, some of them `angles`."""
+    def linearise(
+        self, stage: Stage, function: Map, belief: Gaussian, inputs: Inputs, size: int
+    ) -> tuple[Tensor, linalg.Images]:
+        """A stage's function at the belief's mean, and the belief's images in the chart there."""
 
     def predict(self, belief: Gaussian, inputs: Inputs | None = None) -> Gaussian:
         """Move Gaussians (..., n) one step: N(E f(x), Cov f(x) + Q).
 
         The leading dimensions of the inputs (batch, k) are the belief's first.
         """
-        self.model._refuse_unknown(inputs := inputs or {})
+        self.model.view.refuse_unknown(inputs := inputs or {})
         with full_precision(belief.mean):
-            belief = belief._with_root("belief")
+            belief = belief.with_root("belief")
             return fusion.mapped(partial(self._predict, inputs), belief.mean, belief)
 
     def update(
@@ -79,77 +79,81 @@ class KalmanBank(Filter[Gaussian]):
 
         The leading dimensions of y (batch, m) and of the inputs are the belief's first.
         """
-        self.model._refuse_unknown(inputs := inputs or {})
+        self.model.view.refuse_unknown(inputs := inputs or {})
         with full_precision(y):
-            belief = belief._with_root("belief")
+            belief = belief.with_root("belief")
             posterior = fusion.mapped(partial(self._update, y, inputs), belief.mean, belief)
         return posterior, posterior.evidence.log_likelihood
 
+    def _images(
+        self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int
+    ) -> tuple[Tensor, linalg.Images, Disturbance]:
+        """An anchor, the belief's images in the chart there, and the noise to add to them."""
+        function, noise = stage.around(belief.mean, inputs, size)
+        return *self.linearise(stage, function, belief, inputs, size), noise
+
     def _predict(self, inputs: Inputs, belief: Gaussian) -> Gaussian:
-        model, size = self.model, belief.mean.shape[-1]
-        f, noise = model._Q.around(model._f, belief.mean, inputs, size)
-        values, spread, lift = self._linearise(f, belief, inputs, size, model._x_angles)
-        mean, root = linalg.predict(values, noise.covariance, spread, lift)
-        return Gaussian._of(model._x_angles.wrap(noise.add_mean(mean)), root)
+        stage = self.model.view.dynamics
+        anchor, images, noise = self._images(stage, belief, inputs, belief.mean.shape[-1])
+        mean, root = linalg.predict(images.values, noise.covariance, images.spread, images.lift)
+        return Gaussian.of(*stage.space.place(noise.add_mean(mean), root, anchor))
 
     def _update(self, y: Tensor, inputs: Inputs, belief: Gaussian) -> Posterior:
-        model, angles, size = self.model, self.model._y_angles, y.shape[-1]
-        h, noise = model._R.around(model._h, belief.mean, inputs, size)
-        images = self._linearise(h, belief, inputs, size, angles)
+        stage, space = self.model.view.observation, self.model.view.space
+        anchor, images, noise = self._images(stage, belief, inputs, y.shape[-1])
         values, spread, lift = images
         R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
-        if angles.indices:
-            y = angles.near(y, values[..., 0, :])
+        y = stage.space.chart(y, anchor)
         if self.huber is not None:
             R, exchange, plain_variance = _huber(self.huber, images, R, y)
         mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
-            values, belief.mean, belief.root, R, y, spread, lift
+            values, space.origin(belief.mean), belief.root, R, y, spread, lift
         )
         if self.huber is not None:
             log_evidence, predicted_variance = log_evidence + exchange, plain_variance
-        predicted = angles.wrap(noise.add_mean(predicted))
+        predicted = stage.space.point(noise.add_mean(predicted), anchor)
         evidence = Evidence(log_evidence, predicted, predicted_variance, nis)
-        return Posterior(model._x_angles.wrap(mean), root, variance, evidence)
+        return Posterior(*space.place(mean, root, belief.mean), variance, evidence)
 
-    def _start(self, prior: Gaussian, generator: Generators) -> Gaussian:
+    def start(self, prior: Gaussian, generator: Generators) -> Gaussian:
         check_size(type(self).__name__, *prior.mean.shape, prior.mean.shape[-1])
-        return Gaussian._of(self.model._x_angles.wrap(prior.mean), prior.root)
+        return Gaussian.of(self.model.view.space.project(prior.mean), prior.root)
 
-    def _advance(
+    def advance(
         self, state: Gaussian, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Gaussian, Evidence]:
         posterior, _ = self.update(self.predict(state, inputs), y, inputs)
         return posterior, posterior.evidence
 
-    def _summarise(self, state: Gaussian, covariance: bool) -> Summary:
+    def summarise(self, state: Gaussian, covariance: bool) -> Summary:
         return Summary(state.mean, state.variance, state.covariance if covariance else None, None)
 
-    def _smooth_back(
+    def smooth_back(
         self, filtered: Gaussian, later: Gaussian, inputs: Inputs, generator: Generators
     ) -> Gaussian:
         return fusion.mapped(partial(self._smooth_one, inputs), filtered.mean, filtered, later)
 
     def _smooth_one(self, inputs: Inputs, filtered: Gaussian, later: Gaussian) -> Gaussian:
-        model, angles, size = self.model, self.model._x_angles, filtered.mean.shape[-1]
-        f, noise = model._Q.around(model._f, filtered.mean, inputs, size)
-        images = self._linearise(f, filtered, inputs, size, angles)
-        surprise = angles.wrap(later.mean - noise.add_mean(linalg.moments(*images)[0]))
+        stage, space = self.model.view.dynamics, self.model.view.space
+        anchor, images, noise = self._images(stage, filtered, inputs, filtered.mean.shape[-1])
+        predicted = space.unchart(noise.add_mean(linalg.moments(*images)[0]), anchor)
         shift, root = linalg.smooth_back(
-            filtered.root, images, noise.covariance, surprise, later.root
+            filtered.root, images, noise.covariance, space.minus(later.mean, predicted), later.root
         )
-        return Gaussian._of(angles.wrap(filtered.mean + shift), root)
+        return Gaussian.of(*space.place(space.origin(filtered.mean) + shift, root, filtered.mean))
 
-    def _accept(self, state: Any) -> Gaussian:
+    def accept(self, state: Any) -> Gaussian:
         if not isinstance(state, Gaussian) or state.mean.ndim != 2:
             raise TypeError(
                 f"state is a {type(state).__name__}, but a bank goes on from a Gaussian "
                 "of shape (batch, n)"
             )
-        return state._with_root("state")
+        return state.with_root("state")
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        for source, size in ((self.model._Q, x.shape[-1]), (self.model._R, width)):
-            require_moments(source.name, source(x, inputs, size), type(self).__name__)
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        for stage, size in zip(self.model.view.stages, (x.shape[-1], width), strict=True):
+            noise = stage.disturbance(x, inputs, size)
+            require_moments(stage.noise.name, noise, type(self).__name__)
 
 
 def require_moments(name: str, disturbance: Disturbance, user: str) -> None:

@@ -33,7 +33,7 @@ class BootstrapParticleFilter(PointFilter):
         check_model_type(model)
         self.model = model
 
-    def _move(
+    def move(
         self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
         return as_points(blind), fit

@@ -1,7 +1,7 @@
 """The one sequence driver. A filter supplies a pure step from one immutable state to the next."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -10,24 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from torchipf import fusion
-from torchipf.filters import routing
+from torchipf.filters import routing, trial
 from torchipf.filters.backward import Call, guard
 from torchipf.filters.checkpointing import recomputed
 from torchipf.filters.lost import report_lost
-from torchipf.filters.rehearsal import rehearse
 from torchipf.filters.results import Evidence, FilterResult, Summary
 from torchipf.filters.rows import Rows, check_y, checked_rows
 from torchipf.fusion.modes import full_precision, keep_freed_memory, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
-from torchipf.model.audit import Usage, audit_mean, audit_values
-from torchipf.model.curvature import missing_curvature, noise_mean
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.parts import Map
 from torchipf.model.randomness import Generators
 from torchipf.model.routing import check_fuse
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, select
-from torchipf.model.trial import Trial
 
 State = TypeVar("State", bound=TensorGroup)
 Fields = Sequence[Any]
@@ -44,12 +39,14 @@ class Filter(nn.Module, ABC, Generic[State]):
     """
 
     model: StateSpaceModel
-    _needs_jacobians = False
-    _unfusable: str | None = None
+    needs_jacobians = False
+    # Whether the step also takes the slope of h by autograd, where h brings its own Jacobian.
+    needs_slopes = False
+    unfusable: str | None = None
     fuse: bool | None = None
     # The seconds that torch would have needed for the calls so far, and what was last tried.
-    _spent = 0.0
-    _tried: int | None = None
+    spent = 0.0
+    tried: int | None = None
 
     def __init__(self, checkpoint_steps: int | None = None, fuse: bool | None = None) -> None:
         super().__init__()
@@ -60,37 +57,37 @@ class Filter(nn.Module, ABC, Generic[State]):
         keep_freed_memory()
 
     @abstractmethod
-    def _start(self, prior: Gaussian, generator: Generators) -> State:
+    def start(self, prior: Gaussian, generator: Generators) -> State:
         """The state before the first row, from a prior of shape (batch, n)."""
 
     @abstractmethod
-    def _advance(
+    def advance(
         self, state: State, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[State, Evidence]:
         """Predict, then update with y (batch, m). Reads nothing back from the device."""
 
     @abstractmethod
-    def _summarise(self, state: State, covariance: bool) -> Summary:
+    def summarise(self, state: State, covariance: bool) -> Summary:
         """The estimate that a state stands for."""
 
     @abstractmethod
-    def _accept(self, state: Any) -> State:
+    def accept(self, state: Any) -> State:
         """A caller's `state=`, refused unless it is of this filter's kind."""
 
-    def _smooth_back(
+    def smooth_back(
         self, filtered: State, later: State, inputs: Inputs, generator: Generators
     ) -> State:
         """A row's smoothed state, from its filtered one and the next row's smoothed one."""
         raise NotImplementedError
 
-    def _check_smoothing(self, state: State) -> None:
-        """Refuse, before any row is filtered, what `_smooth_back` could not do."""
-        if type(self)._smooth_back is Filter._smooth_back:
+    def check_smoothing(self, state: State) -> None:
+        """Refuse, before any row is filtered, what `smooth_back` could not do."""
+        if type(self).smooth_back is Filter.smooth_back:
             raise NotImplementedError(
                 f"{type(self).__name__} has no smoother: use a bank or an ImplicitParticleFilter"
             )
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         """Refuse a model that this filter cannot serve. Runs once a call, and may read x back."""
 
     def forward(
@@ -135,7 +132,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         """The state one step before the first row."""
         check_count("batch_size", batch_size)
         with full_precision(self.model.prior_mean):
-            return self._start(batched_prior(self.model, prior, batch_size), generator)
+            return self.start(batched_prior(self.model, prior, batch_size), generator)
 
     def step(
         self,
@@ -152,18 +149,18 @@ class Filter(nn.Module, ABC, Generic[State]):
         """
         check_y(self.model, "y_t", y_t, ("batch", "m"))
         state = self._checked_state(state, y_t)
-        y_t = y_t.to(state._tensors()[0].dtype)
+        y_t = y_t.to(state.tensors()[0].dtype)
         now = Rows(y_t, checked_inputs(self.model, inputs, (y_t.shape[0],), y_t), None)
-        first = not (torch.compiler.is_compiling() or self._kind(state) in self.model._audited)
+        first = not (torch.compiler.is_compiling() or trial.has_passed(self, state))
         with full_precision(y_t):
             if first:
-                self._audit(state, y_t, now.inputs)
-                self._audit_values(state, now.as_sequence(), inputs or {})
+                trial.try_shapes(self, state, y_t, now.inputs)
+                trial.try_values(self, state, now.as_sequence(), inputs or {})
             following, fields = self._take(state, now, generator, return_covariance)
         result = now.result(fields, following)
         if first:
             now.warn_of_rounding(result)
-        if self._needs_jacobians and torch.is_grad_enabled() and readable(y_t):
+        if self.needs_jacobians and torch.is_grad_enabled() and readable(y_t):
             self._guarded(result, now.as_sequence(), state, result.mean.unsqueeze(1))
         return following, result
 
@@ -177,10 +174,10 @@ class Filter(nn.Module, ABC, Generic[State]):
     ) -> FilterResult:
         """Predict `steps` rows past a state, with uncertainty. Inputs are (batch, steps, k)."""
         check_count("steps", steps)
-        x = self._accept(state)._tensors()[0]
+        x = self.accept(state).tensors()[0]
         checked = checked_inputs(self.model, inputs, (x.shape[0], steps), x)
         with full_precision(x):
-            width = self.model._audit(x, row(checked, 0))
+            width = self.model.view.audit(x, row(checked, 0))
         unseen = x.new_full((x.shape[0], steps, width), torch.nan)
         return self(unseen, inputs, None, None, state, generator, return_covariance)
 
@@ -197,7 +194,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         """As the sequence call, but `mean`, `variance` and `covariance` are given all the rows."""
         rows, state, route = self._prepare(y, inputs, lengths, prior, state, generator)
         if len(rows) > 1:
-            self._check_smoothing(state)
+            self.check_smoothing(state)
         filtered, history = self._run(route, rows, state, generator, return_covariance, True)
         result = filtered
         if len(rows) > 1:
@@ -225,30 +222,17 @@ class Filter(nn.Module, ABC, Generic[State]):
         with full_precision(y):
             if state is None:
                 prior = batched_prior(self.model, prior, y.shape[0])
-                state = self._start(prior.to(working_dtype(y, prior.mean)), generator)
+                state = self.start(prior.to(working_dtype(y, prior.mean)), generator)
             state = self._checked_state(state, y)
-            x = state._tensors()[0]
+            x = state.tensors()[0]
             rows = checked_rows(self.model, y.to(x.dtype), inputs, lengths)
             route = routing.choose(self, rows, state, counted)
-            trial = routing.trial_of(route, rows, inputs or {})
-            tried = torch.compiler.is_compiling() or (
-                trial is not None
-                and trial == self._tried
-                and self._kind(state) in self.model._audited
-            )
-            if not tried:
-                self._audit(state, rows.y[:, 0], rows[0].inputs)
-            if readable(y):
-                self.model._check_noise()
-                self._check_model(x.detach(), rows[0].inputs, y.shape[-1])
-            if not tried:
-                self._audit_values(state, rows, inputs or {})
-                self._tried = trial
+            trial.before_sequence(self, route, state, rows, inputs or {})
         return rows, state, route
 
     def _checked_state(self, state: Any, y: Tensor) -> State:
-        state = self._accept(state)
-        x = state._tensors()[0]
+        state = self.accept(state)
+        x = state.tensors()[0]
         if (x.shape[0], x.shape[-1]) != (y.shape[0], self.model.state_size):
             raise ValueError(
                 f"state holds {x.shape[0]} sequences of {x.shape[-1]} components, but expected "
@@ -256,54 +240,12 @@ class Filter(nn.Module, ABC, Generic[State]):
             )
         return state.to(y.device, working_dtype(x, y, self.model.prior_mean))
 
-    def _audit(self, state: State, y: Tensor, inputs: Inputs) -> None:
-        """The first half of the trial call: shapes, layers and detours around autograd."""
-        if torch._C._are_functorch_transforms_active():
-            return
-        held = [*state._tensors(), y, *inputs.values(), *self.parameters(), *self.buffers()]
-        gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
-        self.model._audit(
-            held[0], inputs, y.shape[-1], jacobians=self._needs_jacobians, gradients=gradients
-        )
-
-    def _audit_values(self, state: State, rows: Rows, given: Inputs) -> None:
-        """The second half: what the parts make of these rows, called as this filter calls them."""
-        if not readable(rows.y):
-            return
-        model, first = self.model, rows[0]
-        with torch.no_grad():
-            trial = Trial(state._tensors()[0], rows.inputs, given, first.y.shape[-1], rows.counted)
-            for noise in (model._Q, model._R):
-                audit_mean(noise, trial, jacobian=self._needs_jacobians)
-        usage = rehearse(self, state, first.y, first.inputs)
-        audit_values(trial, usage)
-        twice = self._differentiated_twice(usage, trial.width) if torch.is_grad_enabled() else ()
-        flaws = (missing_curvature(part, trial) for part in twice)
-        model._audited[self._kind(state)] = next(filter(None, flaws), None)
-
-    def _differentiated_twice(self, usage: Usage, width: int) -> Iterator[Map]:
-        """The functions whose second derivatives the gradient of a call needs."""
-        model = self.model
-        for part, noise, size in (
-            (model._f, model._Q, model.state_size),
-            (model._h, model._R, width),
-        ):
-            if part in usage.linearised:
-                yield part
-                if noise in usage.linearised:
-                    yield noise_mean(noise, size)
-
-    def _kind(self, state: State) -> Hashable:
-        """What a trial call's findings depend on, other than the model and the data."""
-        x = state._tensors()[0]
-        return type(self).__name__, self._needs_jacobians, x.shape, torch.is_grad_enabled()
-
     def _guarded(
         self, result: FilterResult, rows: Rows, start: State, means: Tensor
     ) -> FilterResult:
         """The result, whose backward pass now speaks up where a second derivative fails it."""
-        if self._needs_jacobians and torch.is_grad_enabled() and readable(means):
-            flaw = self.model._audited.get(self._kind(start))
+        if self.needs_jacobians and torch.is_grad_enabled() and readable(means):
+            flaw = trial.flaw(self, start)
             guard(self.model, result, Call(rows, start, means.detach()), flaw)
         return result
 
@@ -319,36 +261,36 @@ class Filter(nn.Module, ABC, Generic[State]):
         moving = state
         if now.active is not None and spare is not None:
             # The step that padding throws away could make NaN, which would reach the gradient.
-            moving = state._map(partial(select, now.active), spare)
-        following, evidence = self._advance(moving, now.y, now.inputs, generator)
+            moving = state.map(partial(select, now.active), spare)
+        following, evidence = self.advance(moving, now.y, now.inputs, generator)
         if now.active is not None:
-            following = following._map(partial(select, now.active), state)
-        return following, (*self._summarise(following, covariance), *evidence)
+            following = following.map(partial(select, now.active), state)
+        return following, (*self.summarise(following, covariance), *evidence)
 
     def _filtering(self, rows: Rows, state: State, covariance: bool, history: bool) -> fusion.Scan:
         def step(state: State, now: Any, generator: Generators) -> tuple[State, Any]:
             *row, spare = now
             state, fields = self._take(state, Rows(*row), generator, covariance, spare)
-            state = state._map(lambda part: part)  # Without what a posterior also remembers.
+            state = state.map(lambda part: part)  # Without what a posterior also remembers.
             return state, (fields, state if history else None)
 
         def in_every_row(part: Tensor) -> Tensor:
             return part.detach().contiguous().unsqueeze(1).expand(-1, len(rows), *part.shape[1:])
 
-        spare = None if rows.active is None else state._map(in_every_row)
+        spare = None if rows.active is None else state.map(in_every_row)
         name = "the filter", routing.options_of(self), covariance, history
         return fusion.Scan(name, step, state, (rows.y, rows.inputs, rows.active, spare))
 
     def _smoothing(self, rows: Rows, history: State, last: State, covariance: bool) -> fusion.Scan:
         def step(later: State, now: Any, generator: Generators) -> tuple[State, Summary]:
             filtered, inputs, active = now
-            later = self._smooth_back(filtered, later, inputs, generator)
+            later = self.smooth_back(filtered, later, inputs, generator)
             if active is not None:
-                later = later._map(partial(select, active), filtered)
-            return later, self._summarise(later, covariance)._replace(ess=None)
+                later = later.map(partial(select, active), filtered)
+            return later, self.summarise(later, covariance)._replace(ess=None)
 
         name, following = ("the smoother", routing.options_of(self), covariance), rows[1:]
-        earlier = history._map(lambda part: part[:, :-1]), following.inputs, following.active
+        earlier = history.map(lambda part: part[:, :-1]), following.inputs, following.active
         return fusion.Scan(name, step, last, earlier, backwards=True)
 
     def _run(
@@ -371,6 +313,6 @@ class Filter(nn.Module, ABC, Generic[State]):
             last, (fields, states) = route.run(scan, generator)
         result = rows.result(fields, last)
         if readable(rows.y):
-            start = partial(self._summarise, state, False)
-            report_lost(type(self).__name__, self.model, result, rows, start, self._needs_jacobians)
+            start = partial(self.summarise, state, False)
+            report_lost(type(self).__name__, self.model, result, rows, start, self.needs_jacobians)
         return result, states

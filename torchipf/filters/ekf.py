@@ -1,10 +1,12 @@
 """The extended Kalman filter."""
 
+from torch import Tensor
+
 from torchipf import linalg
 from torchipf.filters.bank import KalmanBank
-from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map
+from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs
 
 
@@ -20,10 +22,11 @@ class EKFBank(KalmanBank):
         fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
-    _needs_jacobians = True
+    needs_jacobians = True
 
-    def _linearise(
-        self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> linalg.Images:
+    def linearise(
+        self, stage: Stage, function: Map, belief: Gaussian, inputs: Inputs, size: int
+    ) -> tuple[Tensor, linalg.Images]:
         value, jacobian = function.linearise(belief.mean, inputs, size)
-        return linalg.Images(linalg.tangent_images(belief.root, value, jacobian.mT))
+        origin = stage.space.origin(value)
+        return value, linalg.Images(linalg.tangent_images(belief.root, origin, jacobian.mT))

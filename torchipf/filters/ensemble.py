@@ -15,11 +15,11 @@ from torchipf.filters.localisation import Localisation
 from torchipf.filters.points import check_model_type, draw_points, finite_or
 from torchipf.filters.results import Evidence, Summary
 from torchipf.linalg.factors import log_normaliser, marginal_root, solve_root
-from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, uniform
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, check_size, select
+from torchipf.spaces import Space
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Ensemble(TensorGroup):
 
     members: Tensor
 
-    def _map(self, function: Callable[..., Tensor], *others: "Ensemble") -> "Ensemble":
+    def map(self, function: Callable[..., Tensor], *others: "Ensemble") -> "Ensemble":
         return Ensemble(function(self.members, *[other.members for other in others]))
 
 
@@ -52,7 +52,7 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
-    _unfusable = "the ensemble filter's step is a few large operations, which torch does as fast"
+    unfusable = "the ensemble filter's step is a few large operations, which torch does as fast"
 
     def __init__(
         self,
@@ -77,35 +77,36 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         self.model, self.num_members = model, int(num_members)
         self.inflation, self.localisation = inflation, localisation
 
-    def _start(self, prior: Gaussian, generator: Generators) -> Ensemble:
-        return Ensemble(self.model._x_angles.wrap(draw_points(prior, self.num_members, generator)))
+    def start(self, prior: Gaussian, generator: Generators) -> Ensemble:
+        return Ensemble(
+            self.model.view.space.project(draw_points(prior, self.num_members, generator))
+        )
 
-    def _advance(
+    def advance(
         self, state: Ensemble, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Ensemble, Evidence]:
-        model, angles, observed = self.model, self.model._x_angles, ~y.isnan()
-        scale = math.sqrt(self.num_members - 1)
+        dynamics, stage = self.model.view.stages
+        space, scale, width = dynamics.space, math.sqrt(self.num_members - 1), y.shape[-1]
+        anything = ~y.isnan().all(-1)
         # Lost members go through the model as stand-ins, since NaN would reach every gradient.
         x, held = finite_or(state.members, y.new_zeros(()))
-        x, moved = finite_or(
-            model._Q(x, inputs, x.shape[-1]).add_draw(model._f(x, inputs), generator), x
-        )
-        mean, A = _centre(x, held & moved, angles)
-        x = angles.wrap(mean + select(observed.any(-1), self.inflation * A, A))
-        images, imaged = finite_or(model._h(x, inputs), y.new_zeros(()))
+        x, moved = finite_or(dynamics.draw(x, inputs, x.shape[-1], generator), x)
+        mean, A = _centre(x, held & moved, space)
+        x = space.plus(mean.unsqueeze(-2), select(anything, self.inflation * A, A))
+        images, imaged = finite_or(stage.function(x, inputs), y.new_zeros(()))
 
         alive = held & moved & imaged
-        mean, A = _centre(x, alive, angles)
-        noise = model._R(angles.wrap(mean.squeeze(-2)), inputs, y.shape[-1])
-        if model._R.shifts(noise):
-            images, shifted = finite_or(images + model._R.mean(x, inputs, y.shape[-1]), images)
-            alive, noise = alive & shifted, noise.centred()
-            mean, A = _centre(x, alive, angles)
-        predicted, Y = _centre(images, alive, model._y_angles)
-        mean, A, Y = mean.squeeze(-2), A / scale, Y / scale
-        predicted, R = noise.add_mean(predicted.squeeze(-2)), noise.covariance
+        mean, A = _centre(x, alive, space)
+        function, noise = stage.around(mean, inputs, width)
+        if function is not stage.function:
+            images, shifted = finite_or(function(x, inputs), images)
+            alive = alive & shifted
+            mean, A = _centre(x, alive, space)
+        predicted, Y = _centre(images, alive, stage.space)
+        predicted = stage.space.point(noise.add_mean(stage.space.origin(predicted)), predicted)
+        A, Y, R, observed = A / scale, Y / scale, noise.covariance, ~y.isnan()
         variance = Y.square().sum(-2) + linalg.diagonal(R)
-        innovation = torch.where(observed, model._y_angles.wrap(y - predicted), 0)
+        innovation = torch.where(observed, stage.space.minus(y, predicted), 0)
 
         if self.localisation is None:
             shift, A, white, scales = _analyse(A, Y, innovation, R, observed)
@@ -115,25 +116,22 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             scales = torch.where(observed, variance, 1).sqrt()
             white = innovation / scales
         nis = white.square().sum(-1)
-        A = select(observed.any(-1), _rotate(A, generator), A)
-        members = angles.wrap((mean + shift).unsqueeze(-2) + scale * A)
+        A = select(anything, _rotate(A, generator), A)
+        members = space.plus(mean.unsqueeze(-2), shift.unsqueeze(-2) + scale * A)
         log_likelihood = -nis / 2 - log_normaliser(scales, observed)
-        outputs = members, log_likelihood, model._y_angles.wrap(predicted), variance, nis
+        outputs = members, log_likelihood, predicted, variance, nis
         members, *evidence = (
             select(alive.sum(-1) > 1, output, y.new_full((), torch.nan)) for output in outputs
         )
         return Ensemble(members), Evidence(*evidence)
 
-    def _summarise(self, state: Ensemble, covariance: bool) -> Summary:
-        angles = self.model._x_angles
-        x = angles.gather(state.members, torch.ones_like(state.members[..., 0]))
-        mean = x.mean(-2)
-        A = (x - mean.unsqueeze(-2)) / math.sqrt(self.num_members - 1)
-        return Summary(
-            angles.wrap(mean), A.square().sum(-2), A.mT @ A if covariance else None, None
-        )
+    def summarise(self, state: Ensemble, covariance: bool) -> Summary:
+        x = state.members
+        mean, A = _centre(x, torch.ones_like(x[..., 0]), self.model.view.space)
+        A = A / math.sqrt(self.num_members - 1)
+        return Summary(mean, A.square().sum(-2), A.mT @ A if covariance else None, None)
 
-    def _accept(self, state: Any) -> Ensemble:
+    def accept(self, state: Any) -> Ensemble:
         if not isinstance(state, Ensemble):
             raise TypeError(f"state is a {type(state).__name__}, but expected an ensemble filter's")
         if state.members.shape[1] != self.num_members:
@@ -150,12 +148,12 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
                 "and {}".format(*localisation.sizes, self.model.state_size, width)
             )
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         analyses, count = (
             (1, width) if self.localisation is None else self.localisation.weights.shape
         )
         check_size(f"an update from {count:,} observations at once", len(x), analyses, count, count)
-        noise = self.model._R(x[:, 0], inputs, width)
+        noise = self.model.view.observation.disturbance(x[:, 0], inputs, width)
         require_moments("observation_noise", noise, type(self).__name__)
         if self.localisation is not None and (noise.covariance.tril(-1).abs() > 0).any():
             raise ValueError(
@@ -164,12 +162,14 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             )
 
 
-def _centre(points: Tensor, alive: Tensor, angles: Angles) -> tuple[Tensor, Tensor]:
-    """The mean (batch, 1, d) of the living among (batch, N, d), and their offsets from it."""
+def _centre(points: Tensor, alive: Tensor, space: Space) -> tuple[Tensor, Tensor]:
+    """The mean (batch, d) of the living among (batch, N, d), and their steps from it."""
     weights = alive.to(points.dtype)
-    points, weights = angles.gather(points, weights), weights.unsqueeze(-1)
-    mean = (weights * points).sum(-2, keepdim=True) / weights.sum(-2, keepdim=True).clamp_min(1)
-    return mean, weights * (points - mean)
+    count = weights.sum(-1, keepdim=True).clamp_min(1)
+    anchor = space.anchor(points, weights / count)
+    z, weights = space.chart(points, anchor.unsqueeze(-2)), weights.unsqueeze(-1)
+    mean = (weights * z).sum(-2) / count
+    return space.point(mean, anchor), weights * (z - mean.unsqueeze(-2))
 
 
 def _rotate(A: Tensor, generator: Generators) -> Tensor:

@@ -5,11 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchipf import linalg
 from torchipf.filters import splitting
 from torchipf.filters.bank import KalmanBank
 from torchipf.filters.mixture_smoothing import smooth_mixture
-from torchipf.filters.particles import ParticleFilter, Particles
+from torchipf.filters.particles import ParticleFilter, Particles, split
 from torchipf.filters.results import Evidence
 from torchipf.fusion.modes import differentiated
 from torchipf.model.gaussian import Gaussian
@@ -54,23 +53,23 @@ class ImplicitParticleFilter(ParticleFilter):
         self.alpha = 0.05 if alpha is None and variant == "paper" else alpha
         self.checkpoint_steps = self.checkpoint_steps or bank.checkpoint_steps
         self.fuse = bank.fuse if self.fuse is None else self.fuse
-        self._needs_jacobians = bank._needs_jacobians
-        self._largest_share = splitting.largest_share(num_particles, bank.model.state_size)
+        self.needs_jacobians = bank.needs_jacobians
+        self._largest_share = splitting.largest_share(num_particles, bank.model.degrees_of_freedom)
 
     @property
     def model(self) -> StateSpaceModel:  # type: ignore[override]
         return self.bank.model
 
-    def _start(self, prior: Gaussian, generator: Generators) -> Particles:
-        members = Gaussian._of(prior.mean, prior.root)._repeat(self.num_particles)
-        return Particles._equal(self._draw_as_published(members, generator))
+    def start(self, prior: Gaussian, generator: Generators) -> Particles:
+        members = Gaussian.of(prior.mean, prior.root).repeat(self.num_particles)
+        return Particles.equal(self._draw_as_published(members, generator))
 
-    def _advance(
+    def advance(
         self, state: Particles, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Particles, Evidence]:
         # The conserving variant draws late: after the estimate, which a draw would only blur, and
         # after resampling, so that copies part at once.
-        state = self._resample(state, generator, splitting.RESAMPLING_POWER if self._adapts else 1)
+        state = self.resample(state, generator, splitting.RESAMPLING_POWER if self._adapts else 1)
         members = self._draw_for_dynamics(state.members, inputs, generator)
         predicted, lost = _shielded(self.bank.predict(members, inputs), members)
         predicted = self._draw_for_observation(predicted, inputs, generator)
@@ -79,14 +78,14 @@ class ImplicitParticleFilter(ParticleFilter):
         _, forecast, spread, _ = posterior.evidence
         if lost is not None:
             log_evidence, forecast = log_evidence + lost, forecast + lost.unsqueeze(-1)
-        return self._reweigh(state.log_weights, members, log_evidence, forecast, spread, y)
+        return self.reweigh(state.log_weights, members, log_evidence, forecast, spread, y)
 
     def _draw_as_published(self, members: Gaussian, generator: Generators) -> Gaussian:
         if self.variant != "paper" or not self.alpha:
             return members
-        xi = normal(members.mean.shape, members.mean, generator)
-        mean, _ = linalg.split(members.mean, members.root, xi, xi.new_full((1,), self.alpha))
-        return Gaussian._of(self.model._x_angles.wrap(mean), members.root)
+        xi = normal(members.root.shape[:-1], members.mean, generator)
+        drawn = split(self.model.view.space, members, xi, xi.new_full((1,), self.alpha))
+        return Gaussian.of(drawn.mean, members.root)
 
     def _draw_for_dynamics(
         self, members: Gaussian, inputs: Inputs, generator: Generators
@@ -100,8 +99,7 @@ class ImplicitParticleFilter(ParticleFilter):
     ) -> Gaussian:
         if not self._adapts:
             return members
-        model = self.model
-        bend = splitting.bend(model._h, model._R, model._y_angles, members, inputs)
+        bend = splitting.bend(self.model.view.observation, members, inputs)
         share = splitting.share_for(bend, splitting.OBSERVATION_BEND, self._largest_share**2)
         return self._split(members, share, generator)
 
@@ -114,17 +112,15 @@ class ImplicitParticleFilter(ParticleFilter):
         if not self._adapts:
             alpha = splitting.LEAST_SHARE if self.alpha is None else self.alpha
             return members.mean.new_full((1,), alpha)
-        model = self.model
-        bend = splitting.bend(model._f, model._Q, model._x_angles, members, inputs)
+        bend = splitting.bend(self.model.view.dynamics, members, inputs)
         return splitting.share_for(bend, splitting.DYNAMICS_BEND, self._largest_share)
 
     def _split(self, members: Gaussian, share: Tensor, generator: Generators) -> Gaussian:
         """Turn a share of each covariance into a draw. Neighbours move in opposite ways."""
-        xi = antithetic(members.mean, generator)
-        mean, root = linalg.split(members.mean, members.root, xi, share)
-        return Gaussian._of(self.model._x_angles.wrap(mean), root)
+        xi = antithetic(members.root[..., 0], generator)
+        return split(self.model.view.space, members, xi, share)
 
-    def _smooth_back(
+    def smooth_back(
         self, filtered: Particles, later: Particles, inputs: Inputs, generator: Generators
     ) -> Particles:
         if self.variant != "paper" and self.alpha != 0:
@@ -135,12 +131,12 @@ class ImplicitParticleFilter(ParticleFilter):
             )
         return smooth_mixture(self.bank, filtered, later, inputs, generator)
 
-    def _check_smoothing(self, state: Particles) -> None:
+    def check_smoothing(self, state: Particles) -> None:
         shape = state.members.mean.shape
         check_size("smoothing compares each pair of particles, and so", *shape, shape[1])
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        self.bank._check_model(x, inputs, width)
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        self.bank.check_model(x, inputs, width)
 
 
 def _shielded(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor | None]:
@@ -151,4 +147,4 @@ def _shielded(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor | N
     if not differentiated(members.mean, members.root):
         return members, None
     lost = 0 * (members.mean.sum(-1) + members.root[..., 0, 0]).detach()
-    return members._map(partial(select, lost == 0), spares.detach()), lost
+    return members.map(partial(select, lost == 0), spares.detach()), lost

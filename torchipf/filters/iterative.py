@@ -1,7 +1,6 @@
 """The implicit particle filter by numerical iteration (Chorin, Morzfeld and Tu)."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,7 +9,6 @@ from torch.distributions import constraints
 
 from torchipf import linalg
 from torchipf.filters.bank import require_moments
-from torchipf.filters.particles import Particles
 from torchipf.filters.points import (
     GuidedFilter,
     Target,
@@ -19,11 +17,8 @@ from torchipf.filters.points import (
     finite_or,
     log_reference,
 )
-from torchipf.model.audit import Usage
-from torchipf.model.curvature import squared
 from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.gaussian import Gaussian, colour
-from torchipf.model.parts import Map
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_count, select
@@ -54,8 +49,8 @@ class IterativeImplicitFilter(GuidedFilter):
             `fuse`, as for every particle filter.
     """
 
-    _needs_jacobians = True
-    _unfusable = "the iterative filter calls autograd within its step"
+    needs_jacobians = needs_slopes = True
+    unfusable = "the iterative filter calls autograd within its step"
 
     def __init__(
         self,
@@ -73,7 +68,7 @@ class IterativeImplicitFilter(GuidedFilter):
             raise ValueError(f"alpha is {alpha}, but must be in (0, 1]")
         self.model, self.alpha, self.iterations = model, alpha, iterations
 
-    def _propose(
+    def propose(
         self, members: Gaussian, target: Target, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
         transition = target.transition()
@@ -92,36 +87,26 @@ class IterativeImplicitFilter(GuidedFilter):
         log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
         return as_points(mode + radius * direction), log_reference(xi, root) - log_stretch
 
-    def _audit(self, state: Particles, y: Tensor, inputs: Inputs) -> None:
-        # The slope of F comes from autograd, even where h brings its own Jacobian.
-        if not torch._C._are_functorch_transforms_active():
-            self.model._audit(state.members.mean, inputs, y.shape[-1], gradients=True)
-        super()._audit(state, y, inputs)
-
-    def _differentiated_twice(self, usage: Usage, width: int) -> Iterator[Map]:
-        yield from super()._differentiated_twice(usage, width)
-        yield squared(self.model._h)
-
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        super()._check_model(x, inputs, width)
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        super().check_model(x, inputs, width)
         user = type(self).__name__
-        for source, size in ((self.model._Q, x.shape[-1]), (self.model._R, width)):
-            noise = source(x, inputs, size)
-            require_moments(source.name, noise, user)
+        for stage, size in zip(self.model.view.stages, (x.shape[-1], width), strict=True):
+            noise = stage.disturbance(x, inputs, size)
+            require_moments(stage.noise.name, noise, user)
             law = getattr(noise, "distribution", None)
             if law is not None and law.support not in (constraints.real, constraints.real_vector):
                 raise ValueError(
-                    f"{user} minimises −log density, but {source.name} is a {type(law).__name__}, "
-                    "whose density is zero in places. Give it Gaussian noise of the same variance, "
-                    "or use ImplicitParticleFilter"
+                    f"{user} minimises −log density, but {stage.noise.name} is a "
+                    f"{type(law).__name__}, whose density is zero in places. Give it Gaussian "
+                    "noise of the same variance, or use ImplicitParticleFilter"
                 )
 
 
 def _inverse_hessian_root(target: Target, transition: Gaussian, x: Tensor) -> Tensor:
     """The root of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at x: a Kalman update's covariance, which inverts nothing."""
-    model, inputs, y = target.model, target.inputs, align(target.y, x.ndim)
-    x = model._x_angles.wrap(x)
-    h, noise = model._R.around(model._h, x, inputs, y.shape[-1])
+    stage, inputs, y = target.view.observation, target.inputs, align(target.y, x.ndim)
+    x = target.point(x)
+    h, noise = stage.around(x, inputs, y.shape[-1])
     image, jacobian = h.linearise(x, inputs, y.shape[-1])
     prior = transition.root
     values, spread, lift = linalg.Images(linalg.tangent_images(prior, image, jacobian.mT))

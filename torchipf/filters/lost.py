@@ -79,7 +79,7 @@ def report_lost(
         before, at = (result, (sequence, step - 1)) if step else (first, (sequence,))
         mean, variance = before.mean[at].detach(), before.variance[at].detach()
         inputs = {key: value[sequence] for key, value in rows[step].inputs.items()}
-        model._check_noise(mean, inputs, f" for sequence {sequence} at step {step}")
+        model.view.check_noise(mean, inputs, f" for sequence {sequence} at step {step}")
         return blame(model, mean, variance, inputs, jacobians=jacobians)
 
     # A sequence that came in lost has no cause to find, and must not use up the examinations.

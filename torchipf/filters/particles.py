@@ -13,10 +13,10 @@ from torchipf.filters.driver import Filter
 from torchipf.filters.resampling import SCHEMES
 from torchipf.filters.results import Evidence, Summary
 from torchipf.fusion.modes import differentiated, known_zero
-from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.tensors import TensorGroup, check_choice, check_count
+from torchipf.spaces import Space
 
 # Soft resampling draws from this share of the weights, and the rest of a uniform distribution.
 _SOFTNESS = 0.5
@@ -30,13 +30,13 @@ class Particles(TensorGroup):
     log_weights: Tensor
 
     @staticmethod
-    def _equal(members: Gaussian) -> "Particles":
+    def equal(members: Gaussian) -> "Particles":
         shape = members.mean.shape[:2]
         return Particles(members, members.mean.new_full(shape, -math.log(shape[1])))
 
-    def _map(self, function: Callable[..., Tensor], *others: "Particles") -> "Particles":
+    def map(self, function: Callable[..., Tensor], *others: "Particles") -> "Particles":
         return Particles(
-            self.members._map(function, *[other.members for other in others]),
+            self.members.map(function, *[other.members for other in others]),
             function(self.log_weights, *[other.log_weights for other in others]),
         )
 
@@ -46,17 +46,25 @@ def pick(members: Gaussian, ancestors: Tensor) -> Gaussian:
     batch_size, count = members.mean.shape[:2]
     starts = torch.arange(0, batch_size * count, count, device=ancestors.device)
     flat = (ancestors + starts.unsqueeze(-1)).flatten()
-    return members._map(
+    return members.map(
         lambda part: part.flatten(0, 1).index_select(0, flat).unflatten(0, ancestors.shape)
     )
 
 
 def mixture_moments(
-    weights: Tensor, means: Tensor, variances: Tensor, angles: Angles
+    weights: Tensor, means: Tensor, variances: Tensor, space: Space
 ) -> tuple[Tensor, Tensor]:
-    """The mean and variance (batch, d) of members (batch, N, d). Angles get a circular mean."""
-    mean, variance = linalg.mixture_moments(angles.gather(means, weights), variances, weights)
-    return angles.wrap(mean), variance
+    """The mean and variance (batch, d) of members (batch, N, d) in a space."""
+    anchor = space.anchor(means, weights)
+    z = space.chart(means, anchor.unsqueeze(-2))
+    mean, variance = linalg.mixture_moments(z, variances, weights)
+    return space.point(mean, anchor), variance
+
+
+def split(space: Space, members: Gaussian, xi: Tensor, share: Tensor) -> Gaussian:
+    """Turn a share (..., 1) of each covariance into a draw, given standard normal ξ."""
+    z, root = linalg.split(space.origin(members.mean), members.root, xi, share)
+    return Gaussian.of(*space.place(z, root, members.mean))
 
 
 class ParticleFilter(Filter[Particles]):
@@ -96,7 +104,7 @@ class ParticleFilter(Filter[Particles]):
         self.resample_threshold = resample_threshold
         self.resample_gradient = resample_gradient
 
-    def _resample(self, state: Particles, generator: Generators, power: float = 1) -> Particles:
+    def resample(self, state: Particles, generator: Generators, power: float = 1) -> Particles:
         """Resample the sequences whose weights have grown uneven, and leave the others.
 
         Ancestors are drawn in proportion to wᵖ, and the new weights make up the difference.
@@ -129,7 +137,7 @@ class ParticleFilter(Filter[Particles]):
             pick(state.members, ancestors), torch.where(due, renewed, state.log_weights)
         )
 
-    def _reweigh(
+    def reweigh(
         self,
         log_weights: Tensor,
         members: Gaussian,
@@ -142,21 +150,21 @@ class ParticleFilter(Filter[Particles]):
 
         `predicted` and `predicted_variance` (batch, N, m) are each member's forecast of y.
         """
-        angles = self.model._y_angles
+        space = self.model.view.observation.space
         log_weights, log_likelihood, earlier = linalg.reweigh(
             log_weights, log_increments, members.mean, predicted
         )
-        mean, variance = mixture_moments(earlier, predicted, predicted_variance, angles)
-        nis = linalg.squared_score(angles.near(y, mean), mean, variance)
+        mean, variance = mixture_moments(earlier, predicted, predicted_variance, space)
+        nis = linalg.squared_score(space.chart(y, mean), space.origin(mean), variance)
         return Particles(members, log_weights), Evidence(log_likelihood, mean, variance, nis)
 
-    def _summarise(self, state: Particles, covariance: bool) -> Summary:
-        members, angles = state.members, self.model._x_angles
+    def summarise(self, state: Particles, covariance: bool) -> Summary:
+        members, space = state.members, self.model.view.space
         weights, ess = linalg.weights_and_size(state.log_weights)
-        mean, variance = mixture_moments(weights, members.mean, members.variance, angles)
+        mean, variance = mixture_moments(weights, members.mean, members.variance, space)
         matrix = None
         if covariance:
-            offsets = angles.gather(members.mean.nan_to_num(0, 0, 0), weights)
+            offsets = space.chart(members.mean, mean.unsqueeze(1)).nan_to_num(0, 0, 0)
             offsets = offsets - (weights.unsqueeze(-1) * offsets).sum(1, keepdim=True)
             spread = offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
             matrix = (
@@ -164,7 +172,7 @@ class ParticleFilter(Filter[Particles]):
             ).sum(1)
         return Summary(mean, variance, matrix, ess)
 
-    def _accept(self, state: Any) -> Particles:
+    def accept(self, state: Any) -> Particles:
         if not isinstance(state, Particles):
             raise TypeError(f"state is a {type(state).__name__}, but expected a particle filter's")
         if state.log_weights.shape[1] != self.num_particles:

@@ -20,36 +20,49 @@ from torchipf.model.tensors import Inputs, align, check_size, select
 class Target:
     """One row's p(y | x) p(x | xₜ₋₁), for each of the `previous` particles (batch, N, n).
 
+    A proposal works with the coordinates z of x, in the chart at the `centre` f(xₜ₋₁).
     Lost points go through the model as finite stand-ins, since NaN would reach every gradient.
     """
 
     def __init__(self, model: StateSpaceModel, previous: Tensor, y: Tensor, inputs: Inputs) -> None:
-        self.model, self.y, self.inputs = model, y, inputs
+        self.view, self.y, self.inputs = model.view, y, inputs
+        dynamics = self.view.dynamics
         self.previous, held = finite_or(previous, previous.new_zeros(()))
-        self.centre, moved = finite_or(model._f(self.previous, inputs), self.previous)
+        self.centre, moved = finite_or(dynamics.function(self.previous, inputs), self.previous)
         self.alive = held & moved
-        self.process_noise = model._Q(self.previous, inputs, previous.shape[-1])
+        self.process_noise = dynamics.disturbance(self.previous, inputs, previous.shape[-1])
+
+    def point(self, z: Tensor) -> Tensor:
+        """The states (batch, N, ..., n) that have the coordinates z."""
+        return self.view.space.point(z, align(self.centre, z.ndim))
+
+    def draw(self, generator: Generators) -> Tensor:
+        """States (batch, N, n) from p(x | xₜ₋₁)."""
+        origin = self.view.space.origin(self.centre)
+        return self.point(self.process_noise.add_draw(origin, generator))
 
     def transition(self) -> Gaussian:
-        """The Gaussians (batch, N, n) with the moments of p(x | xₜ₋₁)."""
-        mean = self.process_noise.add_mean(self.centre)
+        """The Gaussians (batch, N, n) with the moments of p(z | xₜ₋₁)."""
+        mean = self.process_noise.add_mean(self.view.space.origin(self.centre))
         root = linalg.cholesky_root(self.process_noise.covariance)
-        return Gaussian._of(mean, root.expand(*mean.shape, -1))
+        return Gaussian.of(mean, root.expand(*mean.shape, -1))
 
     def observe(self, x: Tensor) -> tuple[Tensor, Tensor, Disturbance]:
         """log p(y | x) of points (batch, N, ..., n), with h(x) and the observation noise there."""
-        model, y = self.model, align(self.y, x.ndim)
-        image, noise = model._h(x, self.inputs), model._R(x, self.inputs, y.shape[-1])
-        residual = model._y_angles.wrap(y.nan_to_num(0) - image)
+        stage, y = self.view.observation, align(self.y, x.ndim)
+        image = stage.function(x, self.inputs)
+        noise = stage.disturbance(x, self.inputs, y.shape[-1])
+        residual = stage.space.minus(y.nan_to_num(0), image)
         log_density = noise.log_density(residual.nan_to_num(0, 0, 0), ~y.isnan())
         return torch.where(residual.sum(-1).isfinite(), log_density, torch.nan), image, noise
 
-    def log_density(self, x: Tensor) -> Tensor:
-        """log p(y | x) p(x | xₜ₋₁) of points (batch, N, ..., n) whose angles lie near `centre`."""
-        centre, previous = align(self.centre, x.ndim), align(self.previous, x.ndim)
-        x, finite = x.nan_to_num(0, 0, 0), x.sum(-1).isfinite()
-        noise = self.model._Q(previous.expand_as(x), self.inputs, x.shape[-1])
-        joint = self.observe(self.model._x_angles.wrap(x))[0] + noise.log_density(x - centre)
+    def log_density(self, z: Tensor) -> Tensor:
+        """log p(y | z) p(z | xₜ₋₁) of coordinates (batch, N, ..., n)."""
+        origin = align(self.view.space.origin(self.centre), z.ndim)
+        previous = align(self.previous, z.ndim).expand(*z.shape[:-1], -1)
+        z, finite = z.nan_to_num(0, 0, 0), z.sum(-1).isfinite()
+        noise = self.view.dynamics.disturbance(previous, self.inputs, previous.shape[-1])
+        joint = self.observe(self.point(z))[0] + noise.log_density(z - origin)
         return torch.where(finite, joint, torch.nan)
 
 
@@ -57,7 +70,7 @@ class PointFilter(ParticleFilter):
     """The base of the filters whose particles are weighted points."""
 
     @abstractmethod
-    def _move(
+    def move(
         self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
         """The next members, and the logarithms (batch, N) of the factors of their weights.
@@ -65,70 +78,78 @@ class PointFilter(ParticleFilter):
         `blind` holds draws from the dynamics alone, and `fit` their log p(y | x).
         """
 
-    def _start(self, prior: Gaussian, generator: Generators) -> Particles:
+    def start(self, prior: Gaussian, generator: Generators) -> Particles:
         x = draw_points(prior, self.num_particles, generator)
-        return Particles._equal(as_points(self.model._x_angles.wrap(x)))
+        return Particles.equal(as_points(self.model.view.space.project(x)))
 
-    def _advance(
+    def advance(
         self, state: Particles, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Particles, Evidence]:
-        angles, lost = self.model._x_angles, y.new_full((), torch.nan)
-        state = self._resample(state, generator)
+        lost = y.new_full((), torch.nan)
+        state = self.resample(state, generator)
         target = Target(self.model, state.members.mean, y, inputs)
-        blind = angles.wrap(target.process_noise.add_draw(target.centre, generator))
+        blind = target.draw(generator)
         fit, image, noise = target.observe(blind)
-        members, log_increments = self._move(state.members, target, blind, fit, generator)
+        members, log_increments = self.move(state.members, target, blind, fit, generator)
 
-        x = select(target.alive & log_increments.isfinite(), angles.wrap(members.mean), lost)
-        members = Gaussian._of(x, members._matrix, factored=members._factored)
+        x = select(target.alive & log_increments.isfinite(), members.mean, lost)
+        members = Gaussian.of(x, members.matrix, factored=members.factored)
         forecast, variance = _moments(noise, select(target.alive, image, lost))
-        state, evidence = self._reweigh(
+        state, evidence = self.reweigh(
             state.log_weights, members, log_increments, forecast, variance, y
         )
         return state, _unbounded(evidence, variance.isinf().all(-2), y)
 
-    def _summarise(self, state: Particles, covariance: bool) -> Summary:
+    def summarise(self, state: Particles, covariance: bool) -> Summary:
         points = Particles(as_points(state.members.mean), state.log_weights)
-        return super()._summarise(points, covariance)
+        return super().summarise(points, covariance)
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        require_density("observation_noise", self.model._R(x, inputs, width), type(self).__name__)
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        require_density(
+            "observation_noise",
+            self.model.view.observation.disturbance(x, inputs, width),
+            type(self).__name__,
+        )
 
 
 class GuidedFilter(PointFilter):
     """The base of the filters that look at y before they draw: x ~ q, weighted by target / q."""
 
     @abstractmethod
-    def _propose(
+    def propose(
         self, members: Gaussian, target: Target, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
-        """Members whose means are the draws x, with angles near the target's, and log q(x)."""
+        """Members whose means are the draws z, in the target's chart, and log q(z)."""
 
-    def _start(self, prior: Gaussian, generator: Generators) -> Particles:
+    def start(self, prior: Gaussian, generator: Generators) -> Particles:
         batch_size, size = prior.mean.shape
         check_size("this num_particles", batch_size, self.num_particles, size, size)
-        return super()._start(prior, generator)
+        return super().start(prior, generator)
 
-    def _move(
+    def move(
         self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
-        members, log_proposal = self._propose(members, target, generator)
+        members, log_proposal = self.propose(members, target, generator)
         log_increments = target.log_density(members.mean) - log_proposal
         # The dynamics are the exact proposal where nothing is observed, and a valid one where the
         # guide fails, as a sigma point can where the particle would not.
         guided = ~target.y.isnan().all(-1, keepdim=True) & log_proposal.isfinite()
-        x = select(guided, members.mean, blind)
-        members = Gaussian._of(x, members._matrix, factored=members._factored)
+        x = select(guided, target.point(members.mean), blind)
+        members = Gaussian.of(x, members.matrix, factored=members.factored)
         return members, torch.where(guided, log_increments, fit)
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        super()._check_model(x, inputs, width)
-        require_density("process_noise", self.model._Q(x, inputs, x.shape[-1]), type(self).__name__)
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        super().check_model(x, inputs, width)
+        require_density(
+            "process_noise",
+            self.model.view.dynamics.disturbance(x, inputs, x.shape[-1]),
+            type(self).__name__,
+        )
 
 
 def as_points(x: Tensor) -> Gaussian:
     """Points (..., n) as Gaussians without variance."""
-    return Gaussian._of(x, torch.zeros_like(x).unsqueeze(-2), factored=False)
+    return Gaussian.of(x, torch.zeros_like(x).unsqueeze(-2), factored=False)
 
 
 def draw_points(prior: Gaussian, count: int, generator: Generators) -> Tensor:
@@ -136,9 +157,9 @@ def draw_points(prior: Gaussian, count: int, generator: Generators) -> Tensor:
     batch_size, size = prior.mean.shape
     check_size(f"a sample of {count:,}", batch_size, count, size)
     white = normal((batch_size, count, size), prior.mean, generator)
-    if prior._matrix.shape[-2] == size:
+    if prior.matrix.shape[-2] == size:
         return prior.mean.unsqueeze(1) + white @ prior.root
-    return prior.mean.unsqueeze(1) + colour(white, prior._matrix.unsqueeze(1))
+    return prior.mean.unsqueeze(1) + colour(white, prior.matrix.unsqueeze(1))
 
 
 def finite_or(x: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:

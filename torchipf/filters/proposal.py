@@ -43,32 +43,32 @@ class KalmanProposalFilter(GuidedFilter):
             raise TypeError(f"bank is a {type(bank).__name__}, but must be a UKFBank or an EKFBank")
         self.bank, self.carry_covariance = bank, carry_covariance
         self.fuse = bank.fuse if self.fuse is None else self.fuse
-        self._needs_jacobians = bank._needs_jacobians
+        self.needs_jacobians = bank.needs_jacobians
 
     @property
     def model(self) -> StateSpaceModel:  # type: ignore[override]
         return self.bank.model
 
-    def _start(self, prior: Gaussian, generator: Generators) -> Particles:
-        x = super()._start(prior, generator).members.mean
-        return Particles._equal(self._keep(x, prior.root.unsqueeze(1).expand(*x.shape, -1)))
+    def start(self, prior: Gaussian, generator: Generators) -> Particles:
+        x = super().start(prior, generator).members.mean
+        return Particles.equal(self._keep(x, prior.root.unsqueeze(1).expand(*x.shape, -1)))
 
-    def _propose(
+    def propose(
         self, members: Gaussian, target: Target, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
         if self.carry_covariance:
-            belief = Gaussian._of(target.previous, members.root)
+            belief = Gaussian.of(target.previous, members.root)
             predicted = self.bank.predict(belief, target.inputs)
         else:
             predicted = target.transition()
         q, _ = self.bank.update(predicted, target.y, target.inputs)
         xi = normal(q.mean.shape, q.mean, generator)
-        x = self.model._x_angles.near(q.mean, target.centre) + colour(xi, q.root, factored=True)
+        x = self.model.view.space.chart(q.mean, target.centre) + colour(xi, q.root, factored=True)
         return self._keep(x, q.root), log_reference(xi, q.root)
 
     def _keep(self, x: Tensor, root: Tensor) -> Gaussian:
-        return Gaussian._of(x, root.nan_to_num(0, 0, 0)) if self.carry_covariance else as_points(x)
+        return Gaussian.of(x, root.nan_to_num(0, 0, 0)) if self.carry_covariance else as_points(x)
 
-    def _check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        super()._check_model(x, inputs, width)
-        self.bank._check_model(x, inputs, width)
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        super().check_model(x, inputs, width)
+        self.bank.check_model(x, inputs, width)

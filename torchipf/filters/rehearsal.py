@@ -3,45 +3,46 @@
 import copy
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torchipf.fusion.internals import twin
 from torchipf.model.audit import Usage
 from torchipf.model.parts import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs
+from torchipf.model.view import View
 
 Module = TypeVar("Module", bound=nn.Module)
+AnyPart = TypeVar("AnyPart", bound=Part)
 
 
 @torch.no_grad()
 def rehearse(filter: Any, state: Any, y: Tensor, inputs: Inputs) -> Usage:
     """Step a twin of the filter, whose parts take notes. The filter itself is not touched."""
     usage, model = Usage({}, set()), filter.model
-    spies = {key: _spy(part, usage) for key, part in vars(model).items() if isinstance(part, Part)}
-    understudy = _twin(model, **spies)
+    stages = [
+        replace(stage, function=_spy(stage.function, usage), noise=_spy(stage.noise, usage))
+        for stage in model.view.stages
+    ]
+    understudy = twin(model, {}, view=View(stages[0], stages[1]))
 
     def recast(module: Module) -> Module:
         children = {
-            name: understudy if child is model else child and recast(child)
-            for name, child in module._modules.items()
+            name: understudy if child is model else recast(child)
+            for name, child in module.named_children()
         }
-        return _twin(module, _modules=children)
+        return twin(module, children)
 
     with suppress(Exception):  # The real step says what is wrong, if its own draws meet it.
-        recast(filter)._advance(state, y, inputs, torch.Generator(y.device))
+        recast(filter).advance(state, y, inputs, torch.Generator(y.device))
     return usage
 
 
-def _twin(module: Module, **changes: Any) -> Module:
-    twin = object.__new__(type(module))
-    vars(twin).update(vars(module), **changes)
-    return twin
-
-
-def _spy(part: Part, usage: Usage) -> Part:
+def _spy(part: AnyPart, usage: Usage) -> AnyPart:
     spy = copy.copy(part)
 
     def call(x: Tensor, inputs: Inputs) -> Any:

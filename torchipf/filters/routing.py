@@ -8,46 +8,35 @@ import torch
 from torchipf import fusion
 from torchipf.filters.rows import Rows
 from torchipf.model import routing
-from torchipf.model.tensors import Inputs, TensorGroup
+from torchipf.model.tensors import TensorGroup
 
 if TYPE_CHECKING:
     from torchipf.filters.driver import Filter
 
 _PLAIN = (bool, int, float, str, type(None))
-_NOT_OPTIONS = {"training", "fuse", "_spent", "_tried", "checkpoint_steps"}
+_NOT_OPTIONS = {"training", "fuse", "spent", "tried", "checkpoint_steps"}
 _OUTSIDE_THE_STEP = {"__init__", "forward", "extra_repr"}
 
 
 def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool) -> fusion.Route:
     """The route of a call. Short calls add up, so that a loop of them ends up compiled."""
     routing.check_fuse(filter.fuse)
-    x, *others = state._tensors()
-    against = fusion.obstacle(rows.y) or filter._unfusable or _overridden(filter)
+    x, *others = state.tensors()
+    against = fusion.obstacle(rows.y) or filter.unfusable or _overridden(filter)
     if filter.fuse is None and against is None:
         held = [x, *others, rows.y, *filter.parameters()]
         gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
         members = x.numel() // x.shape[-1]
         entries = sum(tensor.numel() for tensor in others) // members
-        spent = filter._spent + routing.seconds_in_torch(len(rows), members, entries, gradients)
-        filter._spent = spent if counted else filter._spent
+        spent = filter.spent + routing.seconds_in_torch(len(rows), members, entries, gradients)
+        filter.spent = spent if counted else filter.spent
         if routing.is_short(spent):
             against = (
                 "compiling would take longer than this call. More such calls will be compiled, "
                 "and fuse=True compiles at once"
             )
-    options = {"fuse": filter.fuse, "against": against, "jacobians": filter._needs_jacobians}
+    options = {"fuse": filter.fuse, "against": against, "jacobians": filter.needs_jacobians}
     return routing.open_route(filter, filter.model, x, rows[0].inputs, **options)  # type: ignore[arg-type]
-
-
-def trial_of(route: fusion.Route, rows: Rows, given: Inputs) -> int | None:
-    """What a trial call would see. If it has passed once, it need not be made again."""
-    # Whether an input survives being cast down is a matter of its values.
-    if route.reason or any(
-        u.is_floating_point() and u.itemsize > rows.y.itemsize for u in given.values()
-    ):
-        return None
-    sizes = len(rows.y), rows.y.shape[-1], rows.y.dtype, torch.is_grad_enabled()
-    return hash((route.key, *route.numbers, *sizes))
 
 
 def options_of(filter: "Filter[Any]") -> tuple[Any, ...]:

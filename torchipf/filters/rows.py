@@ -112,7 +112,7 @@ def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengt
         finite = value.isfinite().all(-1)
         needed = torch.ones_like(finite) if active is None else active
         usable = finite & needed
-        if not (model._f.takes(key) or model._Q.takes(key)):
+        if not (model.view.dynamics.takes(key)):
             # A log has no beacon position or stated accuracy in rows without a measurement.
             needed = ~y.isnan().all(-1)
         _refuse(f"inputs[{key!r}]", needed & ~finite, "is not finite", "Only y may have gaps")

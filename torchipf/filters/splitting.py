@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from torchipf import fusion, linalg
-from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.parts import Map, NoiseSource
+from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs
 
 # Always drawn, so that copies part, and bends too gentle to notice in one step still add up.
@@ -35,33 +34,24 @@ def largest_share(num_particles: int, state_size: int) -> float:
 
 
 @torch.no_grad()
-def bend(
-    function: Map, noise: NoiseSource, angles: Angles, members: Gaussian, inputs: Inputs
-) -> Tensor:
+def bend(stage: Stage, members: Gaussian, inputs: Inputs) -> Tensor:
     """The largest share (..., 1) of any output's variance that is due to curvature.
 
     It takes no gradient. The likelihood hardly depends on α, and the steep rule would multiply
     the noise of the gradient at every step.
     """
-    return fusion.mapped(
-        partial(_bend, function, noise, angles, inputs), members.mean, members
-    ).detach()
+    return fusion.mapped(partial(_bend, stage, inputs), members.mean, members).detach()
 
 
-def _bend(
-    function: Map, noise: NoiseSource, angles: Angles, inputs: Inputs, members: Gaussian
-) -> Tensor:
-    points = partial(linalg.sigma_points, members.mean, members.root, _SPREAD)
-    images = function(points(), inputs, disposable=True)
-    added = noise(members.mean, inputs, images.shape[-1])
-    if noise.shifts(added):
-        images = images + noise.mean(points(), inputs, images.shape[-1])
-    if angles:
-        images = angles.near(images, images[..., :1, :])
+def _bend(stage: Stage, inputs: Inputs, members: Gaussian) -> Tensor:
+    anchor, images = stage.at_sigma_points(stage.function, members, _SPREAD, inputs, None)
+    function, added = stage.around(members.mean, inputs, anchor.shape[-1])
+    if function is not stage.function:
+        _, images = stage.at_sigma_points(function, members, _SPREAD, inputs, None)
     _, deviations = linalg.moments(images, _SPREAD, 0.0)
     squares = deviations.nan_to_num(0, 0, 0).square()
     total = squares.sum(-2) + linalg.diagonal(added.covariance)
-    curvature = squares[..., members.mean.shape[-1] :, :].sum(-2)
+    curvature = squares[..., members.root.shape[-1] :, :].sum(-2)
     return (curvature / torch.where(total > 0, total, 1)).amax(-1, keepdim=True)
 
 

@@ -2,19 +2,15 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from torchipf import linalg
 from torchipf.filters.bank import KalmanBank
-from torchipf.model.angles import Angles
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map
+from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs
-
-# A sigma point more than π from the mean in an angle would wrap round to the other side.
-_LARGEST_TURN = 2.5
 
 
 class UKFBank(KalmanBank):
@@ -44,7 +40,7 @@ class UKFBank(KalmanBank):
         fuse: bool | None = None,
     ) -> None:
         super().__init__(model, huber=huber, checkpoint_steps=checkpoint_steps, fuse=fuse)
-        size = model.state_size
+        size = model.degrees_of_freedom
         if not size + kappa > 0:
             raise ValueError(f"kappa is {kappa}, but must exceed −n = {-size}")
         alpha = math.sqrt(3 / (size + kappa)) if alpha is None else alpha
@@ -58,29 +54,10 @@ class UKFBank(KalmanBank):
                 f"beta is {beta}, but below −α²κ/n = {-(alpha**2) * kappa / size:.3g} "
                 "the unscented covariance can be indefinite"
             )
-        self._has_state_angles = bool(model._x_angles)
         self._lift = (math.sqrt(max(square, 0)) - 1) / size
 
-    def _linearise(
-        self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> linalg.Images:
-        if self._has_state_angles or angles.indices:
-            images = self._images_with_angles(function, belief, inputs, size, angles)
-        else:
-            points = linalg.sigma_points(belief.mean, belief.root, self._spread)
-            images = function(points, inputs, size, disposable=True)
-        return linalg.Images(images, self._spread, self._lift)
-
-    def _images_with_angles(
-        self, function: Map, belief: Gaussian, inputs: Inputs, size: int, angles: Angles
-    ) -> Tensor:
-        """Images on the centre's side of the cut. Points that turn too far are extrapolated."""
-        root, reach = belief.root, belief.mean.new_ones(*belief.mean.shape, 1)
-        if self.model._x_angles:
-            turn = (root.abs() * self.model._x_angles.mask(root)).amax(-1, keepdim=True)
-            reach = (turn * (self._spread / _LARGEST_TURN)).clamp_min(1)
-        points = linalg.sigma_points(belief.mean, root / reach, self._spread)
-        images = function(points, inputs, size, disposable=True)
-        centre, others = images[..., :1, :], images[..., 1:, :]
-        offsets = angles.wrap(others - centre) * torch.cat([reach, reach], -2)
-        return torch.cat([centre, centre + offsets], -2)
+    def linearise(
+        self, stage: Stage, function: Map, belief: Gaussian, inputs: Inputs, size: int
+    ) -> tuple[Tensor, linalg.Images]:
+        anchor, values = stage.at_sigma_points(function, belief, self._spread, inputs, size)
+        return anchor, linalg.Images(values, self._spread, self._lift)

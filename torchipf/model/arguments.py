@@ -26,11 +26,11 @@ def batched_prior(model: StateSpaceModel, prior: Gaussian | None, batch_size: in
             f"prior has shape {tuple(prior.mean.shape)}, but expected ({size},) "
             f"or ({batch_size}, {size})"
         )
-    prior._check("prior")
+    prior.check("prior")
     leading = prior.mean.ndim - 1
     dtype = working_dtype(prior.mean, model.prior_mean, *model.parameters())
     prior = prior.to(model.prior_mean.device, dtype)
-    return prior._map(lambda part: part.expand(batch_size, *part.shape[leading:]))
+    return prior.map(lambda part: part.expand(batch_size, *part.shape[leading:]))
 
 
 def checked_inputs(
@@ -40,7 +40,7 @@ def checked_inputs(
     inputs = {} if inputs is None else inputs
     if not isinstance(inputs, Mapping):
         raise TypeError(f"inputs is a {type(inputs).__name__}, but must be a dict of tensors")
-    model._check_input_names(inputs)
+    model.view.check_input_names(inputs)
     checked = {}
     for key, value in inputs.items():
         if not isinstance(value, Tensor):

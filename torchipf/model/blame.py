@@ -41,16 +41,17 @@ def blame(
 def _fault(
     model: StateSpaceModel, x: Tensor, white: Tensor | float, inputs: Inputs, jacobians: bool
 ) -> str | None:
-    for function, noise in ((model._f, model._Q), (model._h, model._R)):
+    for stage in model.view.stages:
+        function = stage.function
         value = function(x, inputs)
         size = value.shape[-1]
         if not value.isfinite().all():
             return f"{function.name} returned {'NaN' if value.isnan().any() else 'infinity'}"
         if jacobians and not function.linearise(x, inputs, size)[1].isfinite().all():
             return f"the Jacobian of {function.name} is not finite"
-        variance = diagonal(noise(x, inputs, size).covariance)
+        variance = diagonal(stage.disturbance(x, inputs, size).covariance)
         if not variance.isfinite().all():
-            return f"{noise.name} has no finite covariance"
-        if function is model._f:
+            return f"{stage.noise.name} has no finite covariance"
+        if stage is model.view.dynamics:
             x = value + white * variance.sqrt()
     return None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from torchipf.fusion import internals
 from torchipf.model.observer import Observer
 from torchipf.model.parts import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs
@@ -65,7 +66,7 @@ def _autograd_drops(part: Map, x: Tensor, inputs: Inputs) -> bool:
 
     The two are equal for every source of gradients, and only x has to move.
     """
-    x, direction, since = x.detach().requires_grad_(), _direction(x), _mark()
+    x, direction, since = x.detach().requires_grad_(), _direction(x), internals.next_node_number()
     total = _mixture(part(x, inputs))
     nodes, sources = _graph(total, since, x)
     (slope,) = torch.autograd.grad(total.sum(), x, create_graph=True)
@@ -89,7 +90,7 @@ def _supplied_drops(part: Map, x: Tensor, inputs: Inputs) -> bool:
         matrix = supplied.call(at.clone(), inputs)
         return _mixture(matrix.expand(len(x), -1, -1).flatten(1))
 
-    x, since = x.detach().requires_grad_(), _mark()
+    x, since = x.detach().requires_grad_(), internals.next_node_number()
     with Observer() as observer:
         total = mixtures(x)
     along = (_second(total, [x])[0] * direction).sum(-1)
@@ -149,24 +150,19 @@ def _second(slopes: Tensor, sources: Sequence[Any]) -> list[Tensor]:
 
 
 def _graph(value: Tensor, since: int, x: Tensor) -> tuple[set[Any], list[GradientEdge]]:
-    """The operations behind a value since a `_mark`, and the edges to older tensors but x."""
+    """A value's operations from number `since` on, and the edges to older tensors but x."""
     nodes, sources = set(), {}
     pending: list[Any] = [(value.grad_fn, 0)]
     while pending:
         node, number = pending.pop()
         if node is None or node in nodes or getattr(node, "variable", None) is x:
             continue
-        if hasattr(node, "variable") or node._sequence_nr() < since:
+        if hasattr(node, "variable") or internals.node_number(node) < since:
             sources[node, number] = GradientEdge(node, number)
         else:
             nodes.add(node)
             pending.extend(node.next_functions)
     return nodes, list(sources.values())
-
-
-def _mark() -> int:
-    """The number that autograd gives to the next operation."""
-    return torch._C._autograd._get_sequence_nr()
 
 
 def _key(edge: GradientEdge) -> tuple[Any, int]:
@@ -175,7 +171,7 @@ def _key(edge: GradientEdge) -> tuple[Any, int]:
 
 def _is_custom(node: Any) -> bool:
     """Whether a node's backward is the user's. torch's and ours are right, or else they raise."""
-    function = getattr(node, "_forward_cls", None)
+    function = internals.custom_function(node)
     return function is not None and not function.__module__.startswith("torchipf.")
 
 

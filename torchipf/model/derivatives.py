@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchipf import fusion
+from torchipf.fusion import internals
+from torchipf.fusion.modes import transformed
 
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """function(x) and the gradient of its sum, under `no_grad` and `inference_mode` too."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch.compiler.is_compiling() or transformed():
         value, pull_back = torch.func.vjp(function, x)[:2]
         return value, pull_back(torch.ones_like(value))[0]
 
@@ -63,7 +65,7 @@ def _saved_tensors_at_hand() -> Iterator[None]:
 
     Otherwise every inner derivative would run all the steps since the last checkpoint again.
     """
-    hooks: Any = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    hooks = internals.saved_tensor_hooks()
     if hooks is None:
         yield
         return

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, StudentT, VonMises
 
+from torchipf.fusion import internals
 from torchipf.fusion.modes import known_zero
 from torchipf.linalg import gaussian_log_density
 from torchipf.model.gaussian import colour
@@ -132,7 +133,7 @@ def moments(law: Distribution) -> tuple[Tensor, Tensor]:
 @contextlib.contextmanager
 def unvalidated() -> Iterator[None]:
     """Let distributions be built from any numbers, as they are under `torch.compile`."""
-    if torch.compiler.is_compiling() or not Distribution._validate_args:
+    if torch.compiler.is_compiling() or not internals.distributions_validate():
         yield
         return
     Distribution.set_default_validate_args(False)

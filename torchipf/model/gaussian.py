@@ -41,16 +41,34 @@ class Gaussian(TensorGroup):
                 "whose leading dimensions do not broadcast"
             ) from None
         dtype = torch.promote_types(mean.dtype, matrix.dtype)
-        self.mean = mean.to(dtype).expand(*batch, size)
-        self._matrix = matrix.to(dtype).expand(*batch, -1, size)
-        self._factored = False
+        self.hold(
+            mean.to(dtype).expand(*batch, size), matrix.to(dtype).expand(*batch, -1, size), False
+        )
+
+    def hold(self, mean: Tensor, matrix: Tensor, factored: bool) -> None:
+        """For constructors alone: a Gaussian does not change."""
+        self.mean, self._matrix, self._factored = mean, matrix, factored
 
     @staticmethod
-    def _of(mean: Tensor, matrix: Tensor, *, factored: bool = True) -> "Gaussian":
+    def of(mean: Tensor, matrix: Tensor, *, factored: bool = True) -> "Gaussian":
         """Unchecked, from a root (or a covariance) with the leading dimensions of the mean."""
         gaussian = object.__new__(Gaussian)
-        gaussian.mean, gaussian._matrix, gaussian._factored = mean, matrix, factored
+        gaussian.hold(mean, matrix, factored)
         return gaussian
+
+    @property
+    def given(self) -> tuple[Tensor, Tensor]:
+        """The mean and the covariance, as the very tensors that came if there were any."""
+        return getattr(self, "_given", None) or (self.mean, self.covariance)
+
+    @property
+    def matrix(self) -> Tensor:
+        """The root if the Gaussian is `factored`, and otherwise the covariance as it is held."""
+        return self._matrix
+
+    @property
+    def factored(self) -> bool:
+        return self._factored
 
     @property
     def covariance(self) -> Tensor:
@@ -74,26 +92,26 @@ class Gaussian(TensorGroup):
         white = normal(self.mean.shape, self.mean, generator)
         return self.mean + colour(white, self._matrix, factored=self._factored)
 
-    def _map(self, function: Callable[..., Tensor], *others: Self) -> Any:
-        return Gaussian._of(
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Any:
+        return Gaussian.of(
             function(self.mean, *[other.mean for other in others]),
             function(self._matrix, *[other._matrix for other in others]),
             factored=self._factored,
         )
 
-    def _with_root(self, name: str = "the Gaussian") -> "Gaussian":
+    def with_root(self, name: str = "the Gaussian") -> "Gaussian":
         """The same Gaussian with its root worked out. A caller's own covariance is checked."""
         if self._factored:
             return self
         check_covariance(f"the covariance of {name}", self._matrix)
-        return Gaussian._of(self.mean, self.root)
+        return Gaussian.of(self.mean, self.root)
 
-    def _repeat(self, count: int) -> "Gaussian":
+    def repeat(self, count: int) -> "Gaussian":
         """`count` copies of each of (batch, n), as (batch, count, n)."""
         check_size("this num_particles", len(self.mean), count, *self._matrix.shape[1:])
-        return self._map(lambda part: part.unsqueeze(1).expand(-1, count, *part.shape[1:]))
+        return self.map(lambda part: part.unsqueeze(1).expand(-1, count, *part.shape[1:]))
 
-    def _check(self, name: str) -> None:
+    def check(self, name: str) -> None:
         if readable(self.mean) and not self.mean.isfinite().all():
             raise ValueError(f"the mean of {name} is not finite")
         if not self._factored:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
+from torchipf.fusion import internals
 from torchipf.fusion.modes import readable
 from torchipf.linalg import dense, diagonal
 from torchipf.model.disturbance import moments
@@ -141,7 +142,7 @@ class _Slot(NamedTuple):
 
 def _unbroadcast(tensor: Tensor) -> Tensor:
     """The parameter that a distribution has broadcast to this tensor, if it has."""
-    base = tensor._base
+    base = internals.viewed(tensor)
     if isinstance(base, nn.Parameter) and tensor.grad_fn and "Expand" in tensor.grad_fn.name():
         return base if hasattr(tensor.grad_fn.next_functions[0][0], "variable") else tensor
     return tensor
@@ -159,5 +160,5 @@ def _substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
     vars(twin).update({key: _substitute(item, kind, replace) for key, item in vars(twin).items()})
     if isinstance(twin, Distribution):
         # Validation reads from the device, and raises where the density is simply zero.
-        twin._validate_args = False
+        internals.stop_validating(twin)
     return twin

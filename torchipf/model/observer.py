@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+
+from torchipf.fusion.internals import address
 
 EXITS = ("numpy", "__array__", "tolist")
 _READS = ("__bool__", "__float__", "__int__", "__index__", "item", "allclose", "equal")
@@ -27,10 +28,10 @@ class Observer(TorchFunctionMode):
         self.branches = self.exits = False
         self.tracked: list[Tensor] = []
         # By storage, which views share. Each tensor is kept, so that its address is not reused.
-        self._derived = {_address(source): source for source in sources}
+        self._derived = {address(source): source for source in sources}
 
     def derives(self, tensor: Tensor) -> bool:
-        return _address(tensor) in self._derived
+        return address(tensor) in self._derived
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -44,7 +45,7 @@ class Observer(TorchFunctionMode):
             return result
         if any(map(self.derives, used[:1] if name in _CONFORMING else used)):
             for tensor in _tensors(args[0] if name == "__setitem__" else result):
-                self._derived[_address(tensor)] = tensor
+                self._derived[address(tensor)] = tensor
         return result
 
 
@@ -54,7 +55,3 @@ def _tensors(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from _tensors(item)
-
-
-def _address(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from torchipf import fusion
+from torchipf.fusion.internals import uncompiled
 from torchipf.linalg import is_semidefinite
 from torchipf.model.derivatives import value_and_jacobian
 from torchipf.model.disturbance import DistributedDisturbance, Disturbance, unvalidated
@@ -27,10 +28,7 @@ class Part:
     rank = 2  # The dimensions of one row's result.
 
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
-        if not callable(function):
-            raise TypeError(
-                f"{name} is a {type(function).__name__}, but must be a function or an nn.Module"
-            )
+        check_callable(name, function)
         self.name, self.function = name, function
         parameters = _parameters(function)[1:]
         named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
@@ -160,19 +158,6 @@ class NoiseSource(Part):
         with unvalidated():  # A sigma point may well give a Poisson a negative rate.
             return self._at(x, inputs, size).mean
 
-    def around(
-        self, function: Map, x: Tensor, inputs: Inputs, size: int
-    ) -> tuple[Map, Disturbance]:
-        """function + noise near x (..., n), as what is to be linearised and what is then added."""
-        try:
-            noise = self(x, inputs, size)
-        except ValueError:
-            function(x, inputs, size)  # If neither suits the size, the function is the one to name.
-            raise
-        if self.shifts(noise):
-            return ShiftedMap(function, self), noise.centred()
-        return function, noise
-
     def _at(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
         value = self.evaluate(x, inputs)
         self.check_shape(value, x.numel() // x.shape[-1], size, "what it is added to")
@@ -218,8 +203,15 @@ class NoiseSource(Part):
         )
 
 
+def check_callable(name: str, function: object) -> None:
+    if not callable(function):
+        raise TypeError(
+            f"{name} is a {type(function).__name__}, but must be a function or an nn.Module"
+        )
+
+
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    function = getattr(function, "_orig_mod", function)  # Look through torch.compile.
+    function = uncompiled(function)
     # A module that wraps another can name its inputs in a `__signature__`.
     wrapper = hasattr(function, "__signature__")
     target = function.forward if isinstance(function, nn.Module) and not wrapper else function

@@ -50,8 +50,9 @@ def open_route(
     if reason := "fuse is False" if fuse is False else fusion.obstacle(x) or against:
         route.reason = reason
         return route
-    parts: list[Part] = [*model._parts]
-    parts += [part.jacobian for part in (model._f, model._h) if jacobians and part.jacobian]
+    parts: list[Part] = [*model.view.parts]
+    supplied = [stage.function.jacobian for stage in model.view.stages]
+    parts += [part for part in supplied if jacobians and part]
     x = x[(0,) * (x.ndim - 1)].unsqueeze(0)
     with full_precision(x):
         route.record({part.name: _call_of(part, x, inputs) for part in parts})
@@ -60,11 +61,10 @@ def open_route(
 
 def options_of(model: StateSpaceModel) -> tuple[object, ...]:
     """What a step reads of a model, other than through its functions."""
-    noises = [
-        (isinstance(part.function, ConstantNoise), part.mean_reads_state)
-        for part in (model._Q, model._R)
-    ]
-    return model.state_angles, model.observation_angles, *noises
+    return tuple(
+        (stage.space, isinstance(stage.noise.function, ConstantNoise), stage.noise.mean_reads_state)
+        for stage in model.view.stages
+    )
 
 
 def _call_of(part: Part, x: Tensor, inputs: Inputs) -> fusion.Call:

@@ -47,18 +47,18 @@ def simulate(
     x = batched_prior(model, prior, batch_size).sample(generator)
     given, inputs = inputs or {}, checked_inputs(model, inputs, (batch_size, steps), x)
     with full_precision(x):
-        width = model._audit(x, row(inputs, 0))
+        width = model.view.audit(x, row(inputs, 0))
         if readable(x):
-            called = (part for part in model._parts if not isinstance(part.function, ConstantNoise))
+            called = (
+                part for part in model.view.parts if not isinstance(part.function, ConstantNoise)
+            )
             usage = Usage({part: {batch_size} for part in called}, set())
             audit_values(Trial(x, inputs, given, width), usage)
 
     def advance(x: Tensor, now: Any, generator: Generators) -> tuple[Tensor, Simulation]:
         inputs = now[1]
-        x = model._Q(x, inputs, x.shape[-1]).add_draw(model._f(x, inputs), generator)
-        x = model._x_angles.wrap(x)
-        y = model._R(x, inputs, width).add_draw(model._h(x, inputs), generator)
-        return x, Simulation(x, model._y_angles.wrap(y))
+        x = model.view.dynamics.draw(x, inputs, x.shape[-1], generator)
+        return x, Simulation(x, model.view.observation.draw(x, inputs, width, generator))
 
     # Nothing adds up here, so that a seed always gives the same numbers to the last digit.
     short = fuse is None and is_short(seconds_in_torch(steps, batch_size, x.shape[-1], False) / 3)

@@ -23,26 +23,26 @@ class TensorGroup(ABC):
     """An immutable bundle of tensors that share their first dimensions, such as a state."""
 
     @abstractmethod
-    def _map(self, function: Callable[..., Tensor], *others: Self) -> Self:
+    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, together with its counterparts in `others`."""
 
-    def _tensors(self) -> list[Tensor]:
+    def tensors(self) -> list[Tensor]:
         found: list[Tensor] = []
 
         def collect(tensor: Tensor) -> Tensor:
             found.append(tensor)
             return tensor
 
-        self._map(collect)
+        self.map(collect)
         return found
 
     def detach(self) -> Self:
         """The same values, cut from the autograd graph."""
-        return self._map(Tensor.detach)
+        return self.map(Tensor.detach)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
         """The same values on another device or in another dtype, as `Tensor.to`."""
-        return self._map(lambda tensor: tensor.to(*args, **kwargs))
+        return self.map(lambda tensor: tensor.to(*args, **kwargs))
 
 
 def as_float(value: Any) -> Tensor:

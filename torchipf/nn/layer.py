@@ -94,7 +94,7 @@ class FilterLayer(nn.Module):
                 f"features has {y.shape[-1]} components, but input_size is {self.input_size}"
             )
         named = {key: self._batched(f"inputs[{key!r}]", x)[0] for key, x in (inputs or {}).items()}
-        if self.filter.model._takes(_FEATURES):
+        if self.filter.model.view.takes(_FEATURES):
             named.setdefault(_FEATURES, torch.where(y.isnan(), 0, y))
 
         result = self.filter(y, named, lengths, state=state, generator=generator)

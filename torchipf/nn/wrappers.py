@@ -35,7 +35,8 @@ class Wrapper(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_maps", ()):
             self._maps[name] = Map(name, value)
-            self._modules.pop(name, None)
+            if isinstance(getattr(self, name, None), nn.Module):
+                delattr(self, name)
             self.__signature__ = signature(self._required, self._maps.values())
         super().__setattr__(name, value)
 

@@ -1,13 +1,13 @@
 """Reference systems. Each function returns a `StateSpaceModel`."""
 
-from torchipf.systems._foggy_orbit import foggy_orbit
-from torchipf.systems._fully_observed import fully_observed
-from torchipf.systems._growth import growth
-from torchipf.systems._labyrinth import labyrinth
-from torchipf.systems._lorenz63 import lorenz63
-from torchipf.systems._lorenz96 import Lorenz96, lorenz96
-from torchipf.systems._tanks import cascaded_tanks
-from torchipf.systems._two_peaked import folded_well, mirrored_spring, squared_drift
+from torchipf.systems.convection import lorenz63
+from torchipf.systems.growth_model import growth
+from torchipf.systems.observed import fully_observed
+from torchipf.systems.orbit import foggy_orbit
+from torchipf.systems.ring import Lorenz96, lorenz96
+from torchipf.systems.robot import labyrinth
+from torchipf.systems.tanks import cascaded_tanks
+from torchipf.systems.two_peaked import folded_well, mirrored_spring, squared_drift
 
 __all__ = [
     "Lorenz96",

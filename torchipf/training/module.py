@@ -127,8 +127,8 @@ class FilterModule(LightningModule):
         )
         step = self._step
         with collecting_losses() as losses:
-            terms, result = self.objective._measure(self.filter, window, step.origin, generator)
-        loss = self.objective._loss(terms)
+            terms, result = self.objective.measure(self.filter, window, step.origin, generator)
+        loss = self.objective.loss(terms)
         if not step.evaluations:
             self._carry(result, generator)
             self._cause = self._cause or _cause(losses, result, window)
@@ -148,7 +148,7 @@ class FilterModule(LightningModule):
         alive &= result.log_likelihood[:, -1].isfinite()
         if not alive.all():
             fresh = self.filter.initial_state(len(alive), generator=generator).detach()
-            self._carried = self._carried._map(partial(select, alive), fresh)
+            self._carried = self._carried.map(partial(select, alive), fresh)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Runs after each evaluation's backward pass."""
@@ -203,7 +203,7 @@ class FilterModule(LightningModule):
 
     def validation_step(self, window: Window, index: int) -> dict[str, FilterResult]:
         generator = self._generator(_SCORING, index)
-        terms, result = self.objective._measure(self.filter, window, None, generator)
+        terms, result = self.objective.measure(self.filter, window, None, generator)
         scored = window.scored
         if window.states is not None:
             truth = window.states.where(scored.unsqueeze(-1), torch.nan)
@@ -239,7 +239,7 @@ class FilterModule(LightningModule):
             totals["state_mse"].size, totals["distance"].size
         ):
             del totals["distance"]
-        self.log(f"{stage}/loss", self.objective._loss(totals), prog_bar=True)
+        self.log(f"{stage}/loss", self.objective.loss(totals), prog_bar=True)
         for name, term in totals.items():
             if name == "likelihood" and term.size:
                 self.log(f"{stage}/log_likelihood", -term.value)
@@ -251,7 +251,7 @@ class FilterModule(LightningModule):
         return seeded(self._seed, *purpose, device=self.device)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        own = [] if self._carried is None else self._carried.to("cpu")._tensors()
+        own = [] if self._carried is None else self._carried.to("cpu").tensors()
         carried: list[Any] = [own] * self.trainer.world_size
         if len(carried) > 1:
             torch.distributed.all_gather_object(carried, own)
@@ -275,7 +275,7 @@ class FilterModule(LightningModule):
         if stored and (tensors := stored[self.global_rank]):
             with torch.no_grad():
                 form = self.filter.initial_state(len(tensors[0]), generator=self._generator())
-            self._carried = form._map(lambda _: tensors.pop(0).to(self.device))
+            self._carried = form.map(lambda _: tensors.pop(0).to(self.device))
 
 
 def _cause(losses: list[Loss], result: FilterResult, window: Window) -> str | None:

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchipf.filters import Filter, FilterResult
-from torchipf.model.angles import Angles
 from torchipf.model.arguments import row
 from torchipf.model.tensors import check_count
+from torchipf.spaces import Space
 from torchipf.training.windows import Window, needed_lengths
 
 
@@ -66,10 +66,10 @@ class Objective:
     def _weights(self) -> dict[str, float]:
         return {k: v for k, v in asdict(self).items() if v and k not in ("context", "horizon")}
 
-    def _loss(self, terms: dict[str, Mean]) -> Tensor:
+    def loss(self, terms: dict[str, Mean]) -> Tensor:
         return torch.stack([w * terms[name].value for name, w in self._weights.items()]).sum()
 
-    def _measure(
+    def measure(
         self, filter: Filter, window: Window, state: Any, generator: torch.Generator
     ) -> tuple[dict[str, Mean], FilterResult]:
         """Filter a window from `state`, or from the prior: every term it allows, and the result."""
@@ -81,7 +81,7 @@ class Objective:
         terms = {"likelihood": Mean(-result.log_likelihood[scored].sum(), observed.sum())}
         if window.states is not None:
             terms["state_mse"], terms["state_nll"] = gaussian_errors(
-                result.mean, result.variance, window.states, scored, model._x_angles
+                result.mean, result.variance, window.states, scored, model.view.space
             )
         if forecast is not None:
             ahead = slice(window.y.shape[1] - forecast.mean.shape[1], None)
@@ -90,7 +90,7 @@ class Objective:
                 forecast.predicted_observation_variance,
                 window.y[:, ahead],
                 scored[:, ahead],
-                model._y_angles,
+                model.view.observation.space,
             )
         elif self._forecasts:
             terms["forecast_mse"] = terms["forecast_nll"] = Mean(*window.y.new_zeros(2))
@@ -129,11 +129,11 @@ def _joined(results: list[FilterResult]) -> FilterResult:
 
 
 def gaussian_errors(
-    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, angles: Angles
+    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, space: Space
 ) -> tuple[Mean, Mean]:
     """The squared error and the Gaussian negative log density, over the known entries."""
     known = ~truth.isnan() & rows.unsqueeze(-1)
-    square, variance = angles.wrap(mean - truth)[known].square(), variance[known]
+    square, variance = space.minus(mean, truth)[known].square(), variance[known]
     density = (square / variance + (math.tau * variance).log()) / 2
     return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
 

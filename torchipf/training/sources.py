@@ -31,7 +31,7 @@ def read_for(
 ) -> Sequences:
     """`read_sequences`, with true states widened to (rows, n), and no `dt` that is not wanted."""
     data = read_sequences(path, **options)
-    if not model._takes("dt") and "dt" not in (options.get("inputs") or {}):
+    if not model.view.takes("dt") and "dt" not in (options.get("inputs") or {}):
         data.inputs.pop("dt", None)
     _refuse_gaps(model, data)
     if data.states is None:
@@ -53,7 +53,7 @@ def _refuse_gaps(model: StateSpaceModel, data: Sequences) -> None:
     """The filter would refuse these too, but late, and by their place in a batch."""
     for name, values in data.inputs.items():
         gaps = values.isnan().any(1).nonzero()
-        if len(gaps) and (model._f.takes(name) or model._Q.takes(name)):
+        if len(gaps) and (model.view.dynamics.takes(name)):
             owner = int((data.offsets <= gaps[0]).sum()) - 1
             raise FileError(
                 f"{data.path}, sequence {data.ids[owner]!r}, step "
@@ -86,7 +86,7 @@ def simulated(
     generator = seeded(seed)
     given = generated_inputs(inputs or {}, sequences, rows, generator)
     given = {name: values.to(model.prior_mean.dtype) for name, values in given.items()}
-    if "t" not in given and any("t" in part.named for part in model._parts):
+    if "t" not in given and any("t" in part.named for part in model.view.parts):
         given["t"] = torch.arange(1, rows + 1).to(model.prior_mean)[:, None].repeat(sequences, 1, 1)
     states, y = simulate(model, rows, sequences, inputs=given, generator=generator)
     kept = {name: values[:, spin_up:] for name, values in given.items()}

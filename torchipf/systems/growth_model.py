@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import register
-from torchipf.systems._noise import isotropic
+from torchipf.systems.noise import isotropic
 
 
 def growth(

@@ -1,0 +1,104 @@
+"""A model as filters see it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchipf.model.audit import audit_map, audit_noise
+from torchipf.model.noise import ConstantNoise, FixedNoise
+from torchipf.model.parts import Part
+from torchipf.model.stage import Stage
+from torchipf.model.tensors import Inputs, check_covariance
+from torchipf.model.trial import neutral_count
+from torchipf.spaces import Space
+
+
+@dataclass
+class View:
+    """The two stages of a model, ready to be called on any leading dimensions.
+
+    `audited` holds the kinds of call whose trial they have passed, each with what bars its
+    gradient.
+    """
+
+    dynamics: Stage
+    observation: Stage
+    audited: dict[Hashable, str | None] = field(default_factory=dict)
+
+    @property
+    def space(self) -> Space:
+        """The state's."""
+        return self.dynamics.space
+
+    @property
+    def stages(self) -> tuple[Stage, Stage]:
+        return self.dynamics, self.observation
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (
+            self.dynamics.function,
+            self.observation.function,
+            self.dynamics.noise,
+            self.observation.noise,
+        )
+
+    def takes(self, key: str) -> bool:
+        """Whether some part takes the input called `key`."""
+        return any(part.takes(key) for part in self.parts)
+
+    def refuse_unknown(self, inputs: Inputs) -> None:
+        for key in inputs:
+            if not self.takes(key):
+                known = sorted({name for part in self.parts for name in part.named})
+                raise ValueError(
+                    f"inputs has {key!r}, which no part of the model takes "
+                    f"(they take {', '.join(map(repr, known)) or 'none'})"
+                )
+
+    def check_input_names(self, inputs: Inputs) -> None:
+        self.refuse_unknown(inputs)
+        for part in self.parts:
+            for key in part.required:
+                if key not in inputs:
+                    raise ValueError(f"{part.name} takes {key!r}, but inputs has no such entry")
+
+    def audit(
+        self,
+        like: Tensor,
+        inputs: Inputs,
+        width: int | None = None,
+        *,
+        jacobians: bool = False,
+        gradients: bool = False,
+    ) -> int:
+        """Try every part on a state like (batch, ..., n), and return the observation's width.
+
+        `inputs` are one row's, and `width` is that of y where it is known. The flags say whether
+        Jacobians, and gradients, will be taken through the parts. No value is read.
+        """
+        size = like.shape[-1]
+        rows = neutral_count(size, width)
+        with torch.inference_mode(False), torch.enable_grad():
+            x = like.detach().flatten(0, -2)[:1].repeat(1, rows, 1).requires_grad_(gradients)
+            inputs = {key: value[:1].detach() for key, value in inputs.items()}
+            audit_map(self.dynamics.function, x, inputs, size, "the state", jacobian=jacobians)
+            width = audit_map(self.observation.function, x, inputs, width, "y", jacobian=jacobians)
+            audit_noise(self.dynamics.noise, x, inputs, size, "the state")
+            audit_noise(self.observation.noise, x, inputs, width, "y")
+        self.observation.space.check(width)
+        return width
+
+    def check_noise(
+        self, x: Tensor | None = None, inputs: Inputs | None = None, at: str = ""
+    ) -> None:
+        """Refuse an indefinite noise: a constant one, or given x, one that is a function."""
+        for part in (self.dynamics.noise, self.observation.noise):
+            if isinstance(part.function, FixedNoise):
+                check_covariance(part.name, part.function())
+            elif x is not None and not isinstance(part.function, ConstantNoise):
+                value = part.evaluate(x, inputs or {})
+                if isinstance(value, Tensor) and value.isfinite().all():
+                    check_covariance(f"what {part.name} returned{at}", value)
