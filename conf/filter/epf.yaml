@@ -8,3 +8,4 @@ num_particles: 100
 carry_covariance: false
 resampling: systematic
 resample_gradient: stop_gradient
+fuse: null  # true or false to compile the loop always or never; by default where that pays

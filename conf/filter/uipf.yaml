@@ -9,3 +9,4 @@ alpha: null
 variant: conserving
 resampling: systematic
 resample_gradient: stop_gradient
+fuse: null  # true or false to compile the loop always or never; by default where that pays

@@ -46,12 +46,13 @@ def run(cfg: DictConfig) -> None:
 
     runs = _simulate(config)
     trackers: dict[str, Filter] = {}
+    routes: dict[str, list[str]] = {}
     for entry in config["filters"]:
         label, tracker = _build(entry, config)
         if label in trackers:
             raise ValueError(f"filters has {label!r} twice. Give one of them another label")
         try:
-            rehearse(tracker, runs)
+            routes.setdefault(rehearse(tracker, runs), []).append(label)
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from None
         trackers[label] = tracker
@@ -68,6 +69,8 @@ def run(cfg: DictConfig) -> None:
         if cause := next((loss.cause for loss in losses if loss.cause), None):
             causes.append(f"{label} lost a run where {cause}.")
     _report(config, trackers, reports, causes)
+    for route, labels in routes.items():
+        print(f"Route of {', '.join(labels)}  {route}")
 
 
 def _system(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:

@@ -76,9 +76,10 @@ def run(cfg: DictConfig) -> None:
                 diagnosis.add_forecast(ahead)
                 shown = _extended(shown, ahead._replace(start=int(data.lengths[0])))
         diagnosis.require_estimates()
+        route = stream.route()
 
     print(f"{type(filter).__name__} on {len(data.y):,} rows in {len(data):,} sequence(s)")
-    print(f"{table(diagnosis.summary())}\n\nEstimates  {output}")
+    print(f"{table(diagnosis.summary())}\n\nRoute      {route}\nEstimates  {output}")
     if plot and shown:
         with atomic_output(plot, protect=sources) as path:
             trajectory_figure(shown, names, data.observation_names).savefig(path, dpi=130)
@@ -97,8 +98,10 @@ def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]
     else:
         checkpoint = checkpoints.read_checkpoint(config["checkpoint"])
         filter = checkpoints.restore_filter(checkpoint, config["trust"], system, dtype)
-        if _was_given("filter"):
+        if _was_given("filter", but="filter.fuse"):
             filter = build_filter(config["filter"], filter.model)
+        elif _was_given("filter.fuse"):
+            filter.fuse = config["filter"]["fuse"]
         stored = checkpoint[checkpoints.KEY]["config"].get("data", {})
         for key in _INHERITED:
             if key in stored and not ("data" in given_settings() or _was_given(f"data.{key}")):
@@ -110,9 +113,9 @@ def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]
     return filter.to(config["device"]).eval(), reading
 
 
-def _was_given(key: str) -> bool:
+def _was_given(key: str, but: str | None = None) -> bool:
     """Whether the command line sets this key, or one within it."""
-    return any(f"{given}.".startswith(f"{key}.") for given in given_settings())
+    return any(f"{given}.".startswith(f"{key}.") for given in given_settings() if given != but)
 
 
 def _plot_path(plot: Any, sources: list[str]) -> Path | None:

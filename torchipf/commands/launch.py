@@ -1,12 +1,14 @@
 """From a command's arguments, through Hydra, to its `run(cfg)`."""
 
 import importlib
+import logging
 import os
 import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +16,7 @@ import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
+from tqdm import tqdm
 
 from torchipf.commands import folders, signals, slips
 from torchipf.commands.manual import CONF
@@ -26,7 +29,7 @@ def launch(command: str, arguments: Sequence[str]) -> int:
     """Run a command, and return its exit status. A failure gets a short message."""
     job = _Job(command, sys.argv, os.environ.get(FULL_ERROR) == "1", time.time())
     try:
-        with one_line_warnings():
+        with one_line_warnings(), _showing_log():
             _start(job, arguments)
     except Exception as error:
         if job.wants_traceback:
@@ -39,6 +42,27 @@ def launch(command: str, arguments: Sequence[str]) -> int:
         if not job.wants_traceback:
             os.environ.pop(FULL_ERROR, None)
     return 0
+
+
+class _AboveProgress(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tqdm.write(record.getMessage())
+
+
+@contextmanager
+def _showing_log() -> Iterator[None]:
+    """Print what the library logs, such as the start of a compilation."""
+    log, handler = logging.getLogger("torchipf"), _AboveProgress()
+    level, propagates = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagates
 
 
 @dataclass

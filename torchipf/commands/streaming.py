@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchipf.files import Batch, Sequences
 from torchipf.filters import Filter, FilterResult
 from torchipf.filters.lost import Loss, collecting_losses
+from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count
 from torchipf.training.sources import generated_inputs, seeded
 from torchipf.training.windows import for_filter, inputs_on, needed_lengths
@@ -75,6 +77,18 @@ class Stream:
         """The sequences that run together: those of like length, to waste little on padding."""
         return self.data.lengths.argsort(descending=True, stable=True).split(self._size)
 
+    @cached_property
+    def _job(self) -> Job:
+        longest = [int(self.data.lengths[indices].max()) for indices in self.batches()]
+        passes = 1 + self.smooth + (self.lag is not None)
+        return Job(passes * sum(-(-rows // self._rows) for rows in longest), passes * sum(longest))
+
+    def route(self) -> str:
+        """Whether the chunks run compiled, and why."""
+        batch = self._batch(self.batches()[0], 0, self._rows)
+        with part_of(self._job):
+            return self.filter.explain(batch.y, batch.inputs)
+
     def chunks(self, indices: Tensor) -> Iterator[Chunk]:
         generators = self._generators(indices, 0)
         longest, state = int(self.data.lengths[indices].max()), None
@@ -82,7 +96,7 @@ class Stream:
             stop = start + self._rows
             batch = self._batch(indices, start, stop)
             ahead = self.smooth and stop < longest
-            with collecting_losses() as losses:
+            with collecting_losses() as losses, part_of(self._job):
                 if ahead:
                     # The smoother gets copies of the generators, so that it retraces the filter.
                     further = _call(self._batch(indices, start, stop + (self.lag or 0)))

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchipf.evaluation import metrics
 from torchipf.filters import Filter, FilterResult, LostSequenceWarning
 from torchipf.model import Gaussian
+from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import Inputs
 
 # Runs share a call until their covariances hold about this many numbers, which keeps them in cache.
@@ -54,9 +55,23 @@ def size_of(tracker: Filter) -> int:
 
 
 @torch.no_grad()
-def rehearse(tracker: Filter, runs: Runs) -> None:
-    """Filter one row, so that a refusal comes early and no compilation is timed."""
-    _filter(tracker, runs.part(slice(1), slice(1)), [torch.Generator()], lambda rows: None)
+def rehearse(tracker: Filter, runs: Runs) -> str:
+    """Filter two rows, so that a refusal comes early and no compilation is timed: the route."""
+    spans, job = _plan(tracker, runs)
+    with part_of(job):
+        for span in (spans[-1], spans[0]):  # The last may be smaller, and need a loop of its own.
+            few = runs.part(span, slice(2))
+            generators = [torch.Generator(few.y.device) for _ in few.y]
+            _filter(tracker, few, generators, lambda rows: None)
+        return tracker.explain(few.y, few.inputs)
+
+
+def _plan(tracker: Filter, runs: Runs) -> tuple[list[slice], Job]:
+    """The runs that share a call, and the work of all the calls."""
+    count, steps, size = runs.truth.shape
+    group = max(1, _NUMBERS_AT_ONCE // (size_of(tracker) * max(size, 3) ** 2))
+    spans = [slice(first, first + group) for first in range(0, count, group)]
+    return spans, Job(len(spans) * math.ceil(steps / _STRETCH), len(spans) * steps)
 
 
 @torch.no_grad()
@@ -68,11 +83,10 @@ def evaluate(
     on_rows: Callable[[int], Any],
 ) -> Report:
     """Filter each run with its own generator, and score the rows after `burn_in`."""
-    count, _, size = runs.truth.shape
-    group = max(1, _NUMBERS_AT_ONCE // (size_of(tracker) * max(size, 3) ** 2))
+    count, (spans, job) = len(runs.y), _plan(tracker, runs)
     wall, cpu = time.perf_counter(), time.process_time()
-    spans = [slice(first, first + group) for first in range(0, count, group)]
-    result = _join([_filter(tracker, runs.part(s), generators[s], on_rows) for s in spans], dim=0)
+    with part_of(job):
+        result = _join([_filter(tracker, runs.part(s), generators[s], on_rows) for s in spans], 0)
     kept = (result.mean.sum(-1) + result.variance.sum(-1) + result.log_likelihood).isfinite().all(1)
     lost = int((~kept).sum())  # Reading it back also waits for the device.
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu

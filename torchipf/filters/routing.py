@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 _PLAIN = (bool, int, float, str, type(None))
 _NOT_OPTIONS = {"training", "fuse", "spent", "tried", "checkpoint_steps"}
 _OUTSIDE_THE_STEP = {"__init__", "forward", "extra_repr"}
+_SHORT_CALL = (
+    "compiling would take longer than this call. More such calls will be compiled, "
+    "and fuse=True compiles at once"
+)
+_SHORT_JOB = "compiling would take longer than the whole job"
 
 
 def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool) -> fusion.Route:
@@ -28,13 +33,14 @@ def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool)
         gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
         members = x.numel() // x.shape[-1]
         entries = sum(tensor.numel() for tensor in others) // members
-        spent = filter.spent + routing.seconds_in_torch(len(rows), members, entries, gradients)
-        filter.spent = spent if counted else filter.spent
-        if routing.is_short(spent):
-            against = (
-                "compiling would take longer than this call. More such calls will be compiled, "
-                "and fuse=True compiles at once"
-            )
+        if job := routing.current_job():
+            seconds = routing.seconds_in_torch(job.rows, members, entries, gradients, job.calls)
+            against = _SHORT_JOB if routing.is_short(seconds) else None
+        else:
+            seconds = routing.seconds_in_torch(len(rows), members, entries, gradients)
+            spent = filter.spent + seconds
+            filter.spent = spent if counted else filter.spent
+            against = _SHORT_CALL if routing.is_short(spent) else None
     options = {"fuse": filter.fuse, "against": against, "jacobians": filter.needs_jacobians}
     return routing.open_route(filter, filter.model, x, rows[0].inputs, **options)  # type: ignore[arg-type]
 

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
@@ -18,9 +20,36 @@ from torchipf.model.tensors import Inputs
 PATIENCE = 1.0
 
 
-def seconds_in_torch(rows: int, members: int, entries: int, gradients: bool) -> float:
+class Job(NamedTuple):
+    """Work that is known beforehand: so many calls, with so many steps in time among them."""
+
+    calls: float
+    rows: float
+
+
+_JOB: ContextVar[Job | None] = ContextVar("job", default=None)
+
+
+@contextmanager
+def part_of(job: Job) -> Iterator[None]:
+    """Route the block's calls by the size of their whole job, whatever was called before."""
+    token = _JOB.set(job)
+    try:
+        yield
+    finally:
+        _JOB.reset(token)
+
+
+def current_job() -> Job | None:
+    return _JOB.get()
+
+
+def seconds_in_torch(
+    rows: float, members: int, entries: int, gradients: bool, calls: float = 1
+) -> float:
     """Roughly, for so many members that each hold so many numbers."""
-    return (3 if gradients else 1) * (0.02 + rows * (6e-4 + members * (entries + 2) * 1e-7))
+    each_row = 6e-4 + members * (entries + 2) * 1e-7
+    return (3 if gradients else 1) * (0.02 * calls + rows * each_row)
 
 
 def is_short(seconds: float) -> bool:

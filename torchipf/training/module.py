@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchipf import evaluation
 from torchipf.filters import Filter, FilterResult
 from torchipf.filters.lost import UNKNOWN_CAUSE, Loss, collecting_losses, is_lost
+from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count, select
 from torchipf.training import checkpoints
 from torchipf.training.objective import Mean, Objective, is_position
@@ -24,6 +25,8 @@ from torchipf.training.windows import Window, inputs_on
 _TRAINING, _SCORING = 2, 3
 # A window with fewer observed values than this is too noisy to be fitted on its own.
 _FEW_VALUES = 1000
+# A run is compiled from its start if this share of its steps would be worth compiling.
+_FORESIGHT = 0.1
 _ROOTS = {"state_mse": "rmse", "forecast_mse": "forecast_rmse", "distance": "distance_rmse"}
 
 
@@ -75,6 +78,7 @@ class FilterModule(LightningModule):
         self._warmup, self._floor, self._max_skipped = warmup, floor, max_skipped
         self._seed, self._config = seed, dict(config or {})
         self.skipped_steps = self._skipped_in_a_row = 0
+        self._planned_steps: float = 0
         self._carried: Any = None
         self._step = _Step(None)
         self._cause: str | None = None
@@ -88,7 +92,7 @@ class FilterModule(LightningModule):
                 "or all are frozen"
             )
         optimizer = self._optimizer(self._learned)
-        steps = self.trainer.estimated_stepping_batches
+        steps = self._planned_steps = self.trainer.estimated_stepping_batches
 
         def share(step: int) -> float:
             cosine = (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
@@ -126,7 +130,8 @@ class FilterModule(LightningModule):
             _TRAINING, self.global_rank, self.trainer.fit_loop.total_batch_idx
         )
         step = self._step
-        with collecting_losses() as losses:
+        done, planned = self.trainer.fit_loop.total_batch_idx, self._planned_steps
+        with collecting_losses() as losses, part_of(self._job(window, done, planned)):
             terms, result = self.objective.measure(self.filter, window, step.origin, generator)
         loss = self.objective.loss(terms)
         if not step.evaluations:
@@ -140,6 +145,15 @@ class FilterModule(LightningModule):
         # This adds zero. It gives every parameter a gradient, as DDP demands, and makes all of
         # them NaN on every rank if a rank's loss is not finite.
         return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self._learned)
+
+    def _job(self, window: Window, done: int, planned: float) -> Job:
+        """The work by which a window is routed, after `done` of `planned` ones like it.
+
+        The routes round differently. So this follows from the place in the run alone, and a
+        resumed run takes the routes of the unbroken one.
+        """
+        windows = max(done + 1, _FORESIGHT * planned)
+        return Job(windows * self.objective.calls(window), windows * window.y.shape[1])
 
     def _carry(self, result: FilterResult, generator: torch.Generator) -> None:
         """Keep the state for the next window. A lost sequence starts again from the prior."""
@@ -203,7 +217,9 @@ class FilterModule(LightningModule):
 
     def validation_step(self, window: Window, index: int) -> dict[str, FilterResult]:
         generator = self._generator(_SCORING, index)
-        terms, result = self.objective.measure(self.filter, window, None, generator)
+        done = (index + 1) * (self.current_epoch + 1) - 1
+        with part_of(self._job(window, done, planned=0)):
+            terms, result = self.objective.measure(self.filter, window, None, generator)
         scored = window.scored
         if window.states is not None:
             truth = window.states.where(scored.unsqueeze(-1), torch.nan)

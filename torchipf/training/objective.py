@@ -100,13 +100,21 @@ class Objective:
     def _forecasts(self) -> bool:
         return bool(self.forecast_mse or self.forecast_nll or self.context or self.horizon)
 
+    def calls(self, window: Window) -> int:
+        """How often the filter is called for a window."""
+        return 1 + 2 * len(self._origins(window))
+
+    def _origins(self, window: Window) -> range:
+        """The rows at which forecasts start."""
+        steps = window.y.shape[1]
+        origins = range(window.skip + self.context, steps, self.horizon or steps)
+        return origins if self._forecasts else range(0)
+
     def _run(
         self, filter: Filter, window: Window, state: Any, generator: torch.Generator
     ) -> tuple[FilterResult, FilterResult | None]:
         """The filter's result, and the forecasts of the window's last rows, end to end."""
-        steps = window.y.shape[1]
-        origins = range(window.skip + self.context, steps, self.horizon or steps)
-        origins = origins if self._forecasts else range(0)
+        steps, origins = window.y.shape[1], self._origins(window)
         results, forecasts = [], []
         for start, stop in pairwise(sorted({0, window.settling, *origins, steps})):
             y, inputs = window.y[:, start:stop], row(window.inputs, slice(start, stop))
