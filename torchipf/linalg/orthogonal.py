@@ -33,12 +33,14 @@ def triangularise(rows: Tensor, variances: Tensor, tolerance: Tensor) -> Tensor:
     root = _householder(rows, variances)
 
     if differentiated(rows, variances):
-        # For any fixed U the root is chol(U⁻ᵀ(DᵀD + V)U⁻¹)U, and here that matrix is the identity.
+        # For any fixed U the root is chol(U⁻ᵀ(DᵀD + V)U⁻¹)U. That matrix is the identity but for
+        # rounding, and factoring it as it is keeps that rounding out of the derivatives.
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+        white = torch.linalg.solve_triangular(root, rows, upper=True, left=False)
         inverse = solve_root(root, identity)
-        white = rows @ inverse
         gram = white.mT @ white + (variances.unsqueeze(-1) * inverse).mT @ inverse
-        root = torch.linalg.cholesky_ex(gram - gram.detach() + identity, upper=True)[0] @ root
+        again = torch.linalg.cholesky_ex(gram, upper=True)[0] @ root
+        root = root + (again - again.detach())
     return torch.where(finite, root * ~dependent.unsqueeze(-1), torch.nan)
 
 

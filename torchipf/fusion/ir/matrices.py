@@ -160,7 +160,7 @@ def triangularise(rows: Value, variances: Value, tolerance: Value) -> Value:
         half = solve(solvable, _mirrored(where(dependent[:, None], 0, g), solvable), upper=True)
         found: list[Value | None] = [None, None, None]
         if wanted[0]:  # Through the orthogonal factor, which does not square the condition.
-            found[0] = where(finite, product(half, solve(solvable.T, rows.T, upper=False)).T, 0)
+            found[0] = where(finite, product(half, _orthogonal(rows, variances, solvable)).T, 0)
         if wanted[1]:
             slopes = where(finite, solve(solvable, half.T, upper=True)[diagonal] * 0.5, 0)
             found[1] = slopes if small else slopes[None]
@@ -178,6 +178,18 @@ def triangularise(rows: Value, variances: Value, tolerance: Value) -> Value:
     ]
     root = _kernel("triangularise", operands, (size, size), pullback, spare=count + 2 * size + 2)
     return root
+
+
+def _orthogonal(rows: Value, variances: Value, root: Value) -> Value:
+    """(DU⁻¹)ᵀ, made orthogonal again where a wide row's rounding has spoilt that."""
+    count, size = rows.shape
+
+    def pullback(g: Value, wanted: Sequence[bool]) -> list[Value | None]:
+        return [g, None, None]
+
+    plain = solve(root.T, rows.T, upper=False)
+    operands = [strided(plain), strided(root), strided(variances[None])]
+    return _kernel("reorthogonalise", operands, (size, count), pullback, -(-size * size // count))
 
 
 def _gram_schmidt(rows: Value, variances: Value, tolerance: Value) -> Value:

@@ -190,3 +190,33 @@ KERNEL void triangularise(Result<X> u, View<D> d, View<N> variances, View<L> tol
   if (any(cancelled != 0)) orthogonalise(u, d, variances, tolerance, spare, cancelled);
   clear_below_diagonal(u);
 }
+
+// Z = (D / U)' has orthonormal rows, once the variances' share is set beside it. A pivot that
+// cancelled most of its column magnifies the rounding in them, which Gram-Schmidt takes out again.
+template <class X, class A, class B, class N>
+KERNEL void reorthogonalise(Result<X> z, View<A> plain, View<B> u, View<N> variances, X* share) {
+  const int n = z.rows;
+  assign(z, plain);
+  X cancelled{};
+  for (int j = 1; j < n; ++j) {
+    X above{};
+    for (int i = 0; i < j; ++i) above += u(i, j) * u(i, j);
+    cancelled = u(j, j) * u(j, j) < above * T(0x1p-10) ? number<X>(1) : cancelled;
+  }
+  if (!any(cancelled != 0)) return;
+  for (int j = 0; j < n; ++j)
+    for (int k = 0; k <= j; ++k) {
+      X rest = k == j ? sqrt_(variances(0, j) - X{}) : X{};
+      for (int i = k; i < j; ++i) rest -= u(i, j) * share[i * n + k];
+      share[j * n + k] = rest / u(j, j);
+    }
+  for (int j = 1; j < n; ++j)
+    for (int i = 0; i < j; ++i) {
+      X dot{};
+      for (int k = 0; k < z.columns; ++k) dot += z(i, k) * z(j, k);
+      for (int k = 0; k <= i; ++k) dot += share[i * n + k] * share[j * n + k];
+      dot *= cancelled;
+      for (int k = 0; k < z.columns; ++k) z(j, k) -= dot * z(i, k);
+      for (int k = 0; k <= i; ++k) share[j * n + k] -= dot * share[i * n + k];
+    }
+}
