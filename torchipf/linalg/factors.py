@@ -27,6 +27,16 @@ def is_finite(matrix: Tensor) -> Tensor:
     return matrix.detach().sum((-2, -1), keepdim=True).isfinite()
 
 
+def lengths(deviations: Tensor) -> Tensor:
+    """The standard deviations (..., d) that rows (..., k, d) stand for, without a gradient."""
+    return deviations.detach().square().sum(-2).sqrt()
+
+
+def rounding(length: Tensor, blur: Tensor | float = 0.0) -> Tensor:
+    """What rounding can leave of a column: 8 units in the last place, or 100 in float64."""
+    return torch.finfo(length.dtype).eps ** 0.87 * (length + blur)
+
+
 def _jitter(size: int, dtype: torch.dtype) -> tuple[float, float]:
     """The shares of each variance to add, in turn, to a matrix that does not factor as it is.
 
@@ -43,27 +53,56 @@ def _factors(matrix: Tensor) -> Tensor:
     return (info == 0) & (diagonal(root).square() > least).all(-1)
 
 
+def _varying(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A dense matrix with the identity's entries for components without variance.
+
+    Also returns the mask of the entries that are its own, and the identity.
+    """
+    matrix = dense(covariance)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    varies = diagonal(matrix) > 0
+    kept = varies.unsqueeze(-1) & varies.unsqueeze(-2) & is_finite(matrix)
+    return torch.where(kept, matrix, identity), kept, identity
+
+
+def _factor(matrix: Tensor, kept: Tensor, finite: Tensor) -> Tensor:
+    root, info = torch.linalg.cholesky_ex(matrix, upper=True)
+    return torch.where(finite & (info == 0)[..., None, None], root * kept, torch.nan)
+
+
 def cholesky_root(covariance: Tensor) -> Tensor:
     """The root (..., d, d) of a covariance that may be singular; NaN where it has none.
 
-    Any jitter is relative to each variance, so a change of units changes nothing. A component
-    without variance gets a row and a column of exact zeros.
+    A singular matrix gets a jitter, so that it has a density. That is relative to each variance,
+    so a change of units changes nothing. A component without variance gets a row and a column of
+    exact zeros.
     """
-    matrix = dense(covariance)
-    size = matrix.shape[-1]
-    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-    finite = is_finite(matrix)
-    varies = diagonal(matrix) > 0
-    kept = varies.unsqueeze(-1) & varies.unsqueeze(-2) & finite
-    matrix = torch.where(kept, matrix, identity)
-
-    small, large = _jitter(size, matrix.dtype)
+    matrix, kept, identity = _varying(covariance)
+    small, large = _jitter(len(identity), matrix.dtype)
     trials = torch.stack([matrix, matrix * (1 + small * identity)])
     plain, nudged = _factors(trials)[..., None, None]
     inflation = torch.where(nudged, 1 + small * identity, 1 + large * identity)
-    matrix = torch.where(plain, matrix, matrix * inflation)
-    root, info = torch.linalg.cholesky_ex(matrix, upper=True)
-    return torch.where(finite & (info == 0)[..., None, None], root * kept, torch.nan)
+    return _factor(torch.where(plain, matrix, matrix * inflation), kept, is_finite(covariance))
+
+
+def semidefinite_root(covariance: Tensor) -> Tensor:
+    """As `cholesky_root`, but a component that the earlier ones determine gets a row of zeros.
+
+    A jitter would give it a thousandth of its deviation in float32, which drowns an accurate
+    sensor. Only a matrix that is indefinite beyond its own type's rounding gets one.
+    """
+    matrix, kept, identity = _varying(covariance)
+    small, large = _jitter(len(identity), matrix.dtype)
+    # A squared pivot is p + kδ under a small jitter δ, and p is only rounding if it is below kδ/2.
+    trials = torch.stack([matrix.detach() * (1 + k * small * identity) for k in (1, 9)])
+    roots, info = torch.linalg.cholesky_ex(trials, upper=True)
+    once, ninefold = roots.diagonal(dim1=-2, dim2=-1).square()
+    semidefinite = (info[0] == 0).unsqueeze(-1)
+    dependent = semidefinite & (once < 1.5 * (ninefold - once) / 8)
+    # A large pivot keeps the rounding in a dependent row from reaching the later ones.
+    growth = torch.where(semidefinite, dependent.to(matrix.dtype), large)
+    matrix = matrix * (1 + torch.diag_embed(growth))
+    return _factor(matrix, kept & ~dependent.unsqueeze(-1), is_finite(covariance))
 
 
 def with_unit_pivots(root: Tensor) -> Tensor:
@@ -77,16 +116,21 @@ def solve_root(root: Tensor, right: Tensor, *, transposed: bool = False) -> Tens
     return torch.linalg.solve_triangular(matrix, right, upper=not transposed)
 
 
-def marginal_root(covariance: Tensor, observed: Tensor) -> Tensor:
-    """The root of the observed components' covariance, with unit pivots for the others."""
+def marginal(covariance: Tensor, observed: Tensor) -> Tensor:
+    """The observed components' covariance, with the identity's entries for the others."""
     both = observed.unsqueeze(-1) & observed.unsqueeze(-2)
     identity = torch.eye(both.shape[-1], dtype=covariance.dtype, device=covariance.device)
-    return cholesky_root(torch.where(both, dense(covariance), identity))
+    return torch.where(both, dense(covariance), identity)
+
+
+def marginal_root(covariance: Tensor, observed: Tensor) -> Tensor:
+    """The root of the observed components' covariance, with unit pivots for the others."""
+    return cholesky_root(marginal(covariance, observed))
 
 
 def log_normaliser(scales: Tensor, observed: Tensor) -> Tensor:
     """log √det(2πS) over the observed components, from the diagonal of the root of S."""
-    return torch.where(observed, scales.log() + LOG_TWO_PI / 2, 0).sum(-1)
+    return torch.where(observed, torch.where(observed, scales, 1).log() + LOG_TWO_PI / 2, 0).sum(-1)
 
 
 def gaussian_log_density(residual: Tensor, covariance: Tensor, observed: Tensor) -> Tensor:

@@ -15,11 +15,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchipf.fusion.modes import known_zero
+from torchipf.linalg import exact
 from torchipf.linalg.factors import (
-    cholesky_root,
     diagonal,
+    lengths,
     log_normaliser,
-    marginal_root,
+    marginal,
+    rounding,
+    semidefinite_root,
     solve_root,
     with_unit_pivots,
 )
@@ -59,11 +62,34 @@ def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]
     centre, others = values[..., :1, :], values[..., 1:, :]
     if spread == 0:
         return centre.squeeze(-2), others
-    plus, minus = ((others - centre) / (2 * spread)).chunk(2, dim=-2)
-    curvature = plus + minus
+    plus, minus = (others - centre).chunk(2, dim=-2)
+    slope, curvature = (plus - minus) / (2 * spread), (plus + minus) / (2 * spread)
     total = curvature.sum(-2, keepdim=True)
-    deviations = torch.cat([plus - minus, curvature + lift * total], dim=-2)
+    deviations = torch.cat([slope, curvature + lift * total], dim=-2)
     return (centre + total / spread).squeeze(-2), deviations
+
+
+class Noise(NamedTuple):
+    """A covariance as `triangularise` takes it, and the components without noise of their own."""
+
+    rows: Tensor | None
+    variances: Tensor
+    noiseless: Tensor
+
+    def root_with(self, deviations: Tensor, blur: Tensor | float) -> Tensor:
+        """The root of DᵀD + this, where D are differences of values of size `blur`."""
+        rows = _above(deviations, self.rows)
+        return triangularise(rows, self.variances, rounding(lengths(rows), blur) * self.noiseless)
+
+
+def as_rows(noise: Tensor, observed: Tensor | None = None) -> Noise:
+    """A dense or diagonal covariance, with unit variances for what is not observed."""
+    if noise.shape[-2] == 1:
+        variances = diagonal(noise)
+        variances = variances if observed is None else torch.where(observed, variances, 1)
+        return Noise(None, variances, variances == 0)
+    rows = semidefinite_root(noise if observed is None else marginal(noise, observed))
+    return Noise(rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0)
 
 
 def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
@@ -75,10 +101,7 @@ def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[
 
 def root_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -> Tensor:
     """The root of DᵀD + noise."""
-    rows, variances, noiseless = _as_rows(noise, None)
-    return triangularise(
-        _above(deviations, rows), variances, _rounding(deviations, blur) * noiseless
-    )
+    return as_rows(noise).root_with(deviations, blur)
 
 
 def update(
@@ -90,25 +113,31 @@ def update(
     S = DᵀD + noise, and the squared Mahalanobis distance of y.
     """
     predicted, deviations = moments(values, spread, lift)
-    observed = ~y.isnan()
-    joint = _condition(root, deviations, noise, observed, _blur(predicted, spread))
+    observed, blur = ~y.isnan(), _blur(predicted, spread)
+    sensor = as_rows(noise, observed)
+    prior = None if known_zero(sensor.noiseless) else exact.traces_in(mean, root)
+    seen = torch.where(observed.unsqueeze(-2), deviations, 0)
+    if prior is not None and spread:
+        seen = exact.straightened(seen, sensor.noiseless, blur)
+    joint = _condition(root, seen, sensor, blur, 0.0 if prior is None else prior.spent)
     finite = joint.finite & (mean.sum(-1, True) + predicted.sum(-1, True)).isfinite()
 
-    innovation = torch.where(observed & finite, y - predicted, 0)
-    white = solve_root(with_unit_pivots(joint.S_root), innovation.unsqueeze(-1), transposed=True)[
-        ..., 0
-    ]
-    # An exact reading of what is known exactly says nothing, unless it contradicts it.
-    repeated = diagonal(joint.S_root) == 0
-    slack = torch.finfo(y.dtype).eps ** 0.5 * (predicted.abs() + _lengths(deviations))
-    possible = ~(repeated & (white.abs() > slack)).any(-1, True)
-    white = torch.where(repeated, 0, white)
-
-    distance = white.square().sum(-1)
-    log_evidence = -distance / 2 - log_normaliser(diagonal(joint.S_root), observed & ~repeated)
-    valid = finite & possible & log_evidence.isfinite().unsqueeze(-1)
+    innovation = torch.where(observed & finite, y - predicted, 0).unsqueeze(-1)
+    white = solve_root(with_unit_pivots(joint.S_root), innovation, transposed=True).squeeze(-1)
+    # A dependent component has a row of zeros in `cross`, so it moves nothing.
     mean = mean + (white.unsqueeze(-2) @ joint.cross).squeeze(-2)
-    root = torch.where(valid.unsqueeze(-1), joint.root, torch.nan)
+    root, scales, informative, valid = joint.root, diagonal(joint.S_root), observed, finite
+    if prior is not None:
+        # An exact reading of what is known exactly says nothing, unless it contradicts it.
+        repeated = (scales == 0) | (sensor.noiseless & exact.reads_a_trace(joint.cross, prior))
+        surprising = exact.contradicts(white, scales, predicted.abs() + lengths(joint.S_root))
+        informative, valid = observed & ~repeated, finite & ~(repeated & surprising).any(-1, True)
+        root = exact.leave_traces(mean, root, prior, sensor.noiseless.any(-1, True))
+
+    distance = torch.where(informative, white, 0).square().sum(-1)
+    log_evidence = -distance / 2 - log_normaliser(scales, informative)
+    valid = valid & log_evidence.isfinite().unsqueeze(-1)
+    root = torch.where(valid.unsqueeze(-1), root, torch.nan)
     S = torch.where(finite.unsqueeze(-1), deviations, 0).square().sum(-2) + diagonal(noise)
     return (
         torch.where(valid, mean, torch.nan),
@@ -131,7 +160,7 @@ def smooth_back(
     that observes the next state.
     """
     predicted, deviations = moments(*images)
-    joint = _condition(root, deviations, noise, None, _blur(predicted, images.spread))
+    joint = _condition(root, deviations, as_rows(noise), _blur(predicted, images.spread))
     gain = solve_root(with_unit_pivots(joint.S_root), joint.cross)
     shift = (surprise.unsqueeze(-2) @ gain).squeeze(-2)
     spread = torch.cat([later_root @ gain, joint.root], -2)
@@ -151,50 +180,24 @@ class _Joint(NamedTuple):
 
 
 def _condition(
-    root: Tensor, deviations: Tensor, noise: Tensor, observed: Tensor | None, blur: Tensor | float
+    root: Tensor,
+    deviations: Tensor,
+    noise: Noise,
+    blur: Tensor | float,
+    spent: Tensor | float = 0.0,
 ) -> _Joint:
-    """Triangularise [[A, U], [B, 0], [√noise, 0]], with unit pivots for what is not observed."""
+    """Triangularise [[A, U], [B, 0], [√noise, 0]]. A pivot of x below `spent` may vanish too."""
     size, width = root.shape[-1], deviations.shape[-1]
-    rows, variances, exact = _as_rows(noise, observed)
-    if observed is not None:
-        deviations = torch.where(observed.unsqueeze(-2), deviations, 0)
-    left = _above(deviations, rows)
+    left = _above(deviations, noise.rows)
     right = pad(root, (0, 0, 0, left.shape[-2] - size)).expand(*left.shape[:-1], size)
     # Only an exact reading, or a singular prior, can make the result singular.
-    some_exact, negligible = exact.any(-1, True), _rounding(root, 0.0)
-    tolerances = (
-        _rounding(deviations, blur) * exact,
-        negligible * (some_exact | (diagonal(root) == 0)),
-    )
-    tolerance = torch.cat([tolerances[0], tolerances[1].expand(*left.shape[:-2], size)], -1)
-    joint = triangularise(torch.cat([left, right], -1), pad(variances, (0, size)), tolerance)
-
-    root = joint[..., width:, width:]
-    if not known_zero(some_exact):
-        root = _after_exact_readings(root, negligible, some_exact)
-    return _Joint(joint[..., :width, :width], joint[..., :width, width:], root, _is_whole(joint))
-
-
-def _after_exact_readings(root: Tensor, negligible: Tensor, exact: Tensor) -> Tensor:
-    """A component that is now known gets exact zeros, and a known combination keeps a trace.
-
-    Without that trace, the next reading of the combination would take rounding for news.
-    """
-    lengths = _lengths(root)
-    known = exact & (lengths <= negligible)
-    trace = torch.finfo(root.dtype).eps ** (2 / 3) * lengths * (exact & (diagonal(root) == 0))
-    return torch.where(known.unsqueeze(-2), 0, root + torch.diag_embed(trace))
-
-
-def _as_rows(noise: Tensor, observed: Tensor | None) -> tuple[Tensor | None, Tensor, Tensor]:
-    """A noise as rows and variances for `triangularise`, and the components that have none."""
-    if noise.shape[-2] == 1:
-        variances = (
-            diagonal(noise) if observed is None else torch.where(observed, diagonal(noise), 1)
-        )
-        return None, variances, variances == 0
-    rows = cholesky_root(noise) if observed is None else marginal_root(noise, observed)
-    return rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0
+    singular = noise.noiseless.any(-1, True) | (diagonal(root) == 0)
+    of_z = rounding(lengths(left), blur) * noise.noiseless
+    of_x = (rounding(lengths(root)) + spent) * singular
+    tolerance = torch.cat([of_z, of_x.expand(*left.shape[:-2], size)], -1)
+    joint = triangularise(torch.cat([left, right], -1), pad(noise.variances, (0, size)), tolerance)
+    z, x = slice(width), slice(width, None)
+    return _Joint(joint[..., z, z], joint[..., z, x], joint[..., x, x], _is_whole(joint))
 
 
 def _above(deviations: Tensor, rows: Tensor | None) -> Tensor:
@@ -207,15 +210,6 @@ def _is_whole(root: Tensor) -> Tensor:
     return diagonal(root).sum(-1, True).isfinite()
 
 
-def _lengths(deviations: Tensor) -> Tensor:
-    return deviations.detach().square().sum(-2).sqrt()
-
-
 def _blur(mean: Tensor, spread: float) -> Tensor | float:
     """The size of the values of which deviations are differences. An EKF's slopes are not."""
     return mean.detach().abs() / 4 if spread else 0.0
-
-
-def _rounding(deviations: Tensor, blur: Tensor | float) -> Tensor:
-    """What rounding can leave of each column: 8 units in the last place, or 100 in float64."""
-    return torch.finfo(deviations.dtype).eps ** 0.87 * (_lengths(deviations) + blur)
