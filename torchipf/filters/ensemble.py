@@ -14,7 +14,10 @@ from torchipf.filters.driver import Filter
 from torchipf.filters.localisation import Localisation
 from torchipf.filters.points import check_model_type, draw_points, finite_or
 from torchipf.filters.results import Evidence, Summary
-from torchipf.linalg.factors import log_normaliser, marginal_root, solve_root
+from torchipf.fusion.modes import known_zero
+from torchipf.linalg import exact
+from torchipf.linalg.factors import lengths, log_normaliser, rounding, solve_root, with_unit_pivots
+from torchipf.linalg.kalman import as_rows
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, uniform
 from torchipf.model.state_space import StateSpaceModel
@@ -108,20 +111,29 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         variance = Y.square().sum(-2) + linalg.diagonal(R)
         innovation = torch.where(observed, stage.space.minus(y, predicted), 0)
 
+        # The members' rounding adds up from row to row, so it gets more room than a bank's.
+        blur = 32 * predicted.detach().abs()
         if self.localisation is None:
-            shift, A, white, scales = _analyse(A, Y, innovation, R, observed)
+            shift, A, white, scales = _analyse(A, Y, innovation, R, observed, blur)
         else:
             self._check_sizes(self.localisation, y.shape[-1])
-            shift, A = _analyse_locally(self.localisation, A, Y, innovation, R, observed)
-            scales = torch.where(observed, variance, 1).sqrt()
-            white = innovation / scales
-        nis = white.square().sum(-1)
+            shift, A = _analyse_locally(self.localisation, A, Y, innovation, R, observed, blur)
+            varies = (linalg.diagonal(R) > 0) | (lengths(Y) > rounding(blur))
+            scales = torch.where(observed & varies, variance, 1).sqrt()
+            white, scales = innovation / scales, scales * varies
+        # An exact reading of what is known exactly says nothing, unless it contradicts it.
+        repeated = observed & (scales == 0)
+        size = predicted.abs() + variance.detach().sqrt()
+        possible = ~(repeated & exact.contradicts(white, scales, size)).any(-1)
+        informative = observed & ~repeated
+        nis = torch.where(informative, white, 0).square().sum(-1)
         A = select(anything, _rotate(A, generator), A)
         members = space.plus(mean.unsqueeze(-2), shift.unsqueeze(-2) + scale * A)
-        log_likelihood = -nis / 2 - log_normaliser(scales, observed)
+        log_likelihood = -nis / 2 - log_normaliser(scales, informative)
         outputs = members, log_likelihood, predicted, variance, nis
         members, *evidence = (
-            select(alive.sum(-1) > 1, output, y.new_full((), torch.nan)) for output in outputs
+            select(possible & (alive.sum(-1) > 1), output, y.new_full((), torch.nan))
+            for output in outputs
         )
         return Ensemble(members), Evidence(*evidence)
 
@@ -187,26 +199,33 @@ def _rotate(A: Tensor, generator: Generators) -> Tensor:
 
 
 def _analyse(
-    A: Tensor, Y: Tensor, innovation: Tensor, R: Tensor, observed: Tensor
+    A: Tensor, Y: Tensor, innovation: Tensor, R: Tensor, observed: Tensor, blur: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Update the deviations A (..., N, n) of the state, given those of its images, Y (..., N, m).
 
     With S = YᵀY + R = UᵀU, R = VᵀV and W = U⁻ᵀYᵀA, the deviations A − Y(U + V)⁻¹W have the Kalman
     covariance AᵀA − WᵀW. Unlike an eigendecomposition, this has a gradient at repeated
-    eigenvalues. Returns the mean's shift, the deviations, the whitened innovation and diag U.
+    eigenvalues. Returns the mean's shift, the deviations, the whitened innovation and diag U, which
+    is 0 for an exact reading whose deviations are only the rounding of values of size `blur`.
     """
-    Y = Y * observed.unsqueeze(-2)
-    if R.shape[-2] == 1:
-        R = torch.where(observed.unsqueeze(-2), R, 1)
-        U, V = linalg.root_of_sum(Y, R), torch.diag_embed(colour(Y.new_ones(()), R))
-    else:
-        U, V = marginal_root(Y.mT @ Y + R, observed), marginal_root(R, observed)
-    # An exact sensor of what is known exactly says nothing new. A unit pivot gives it no gain.
-    U = U + torch.diag_embed(linalg.diagonal(U) == 0)
-    white = solve_root(U, innovation.unsqueeze(-1), transposed=True)
-    W = solve_root(U, Y.mT @ A, transposed=True)
+    Y, noise = Y * observed.unsqueeze(-2), as_rows(R, observed)
+    V = noise.rows
+    if V is None:
+        V = torch.diag_embed(colour(Y.new_ones(()), noise.variances.unsqueeze(-2)))
+    root = noise.root_with(Y, blur)
+    U, repeated = with_unit_pivots(root), linalg.diagonal(root) == 0
+    # Under a wide prior YᵀA would round away what a second sensor adds, so Y is whitened first.
+    # The columns are then orthonormal but for rounding, and their own root C takes that out.
+    Z = solve_root(U, torch.cat([Y, V.expand_as(U)], -2).mT, transposed=True)
+    Z = Z * ~repeated.unsqueeze(-1)
+    C = torch.linalg.cholesky_ex(Z @ Z.mT + torch.diag_embed(repeated), upper=True)[0]
+    U, W = C @ U, solve_root(C, Z[..., : Y.shape[-2]] @ A, transposed=True)
     shrunk = A - Y @ solve_root(U + V, W)
-    return (white.mT @ W).squeeze(-2), shrunk, white.squeeze(-1), linalg.diagonal(U)
+    if not known_zero(noise.noiseless):
+        known = noise.noiseless.any(-1, True) & (lengths(shrunk) <= rounding(lengths(A)))
+        shrunk = torch.where(known.unsqueeze(-2), 0, shrunk)
+    white = solve_root(U, innovation.unsqueeze(-1), transposed=True)
+    return (white.mT @ W).squeeze(-2), shrunk, white.squeeze(-1), linalg.diagonal(U) * ~repeated
 
 
 def _analyse_locally(
@@ -216,6 +235,7 @@ def _analyse_locally(
     innovation: Tensor,
     R: Tensor,
     observed: Tensor,
+    blur: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """`_analyse` for all n components side by side, each with its own k observations."""
     near, taper = localisation.neighbours, localisation.weights.to(A.dtype).sqrt()
@@ -225,5 +245,6 @@ def _analyse_locally(
         innovation[..., near] * taper,
         linalg.diagonal(R)[..., near].unsqueeze(-2),
         observed[..., near] & (taper > 0),
+        blur[..., near] * taper,
     )
     return shift.squeeze(-1), A.squeeze(-1).mT
