@@ -18,7 +18,7 @@ from torchipf.commands.streaming import Chunk, Stream
 from torchipf.files import FileError, atomic_output, check_output, write_estimates
 from torchipf.files.writer import check_suffix
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.rows import RoundingWarning
+from torchipf.filters.rounding import RoundingWarning
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training import checkpoints
 from torchipf.training.building import build, build_filter, build_system

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchipf.evaluation.metrics import Lengths, observed_values
 from torchipf.filters.lost import is_lost
 from torchipf.filters.results import FilterResult
-from torchipf.filters.rows import VISIBLE_ROUNDING
+from torchipf.filters.rounding import VISIBLE_ROUNDING
 from torchipf.model.gaussian import Gaussian
 
 # A misfit is reported if the mean NIS is off by this factor, and so far that a model which fits

@@ -9,17 +9,11 @@ import torch
 from torch import Tensor
 
 from torchipf.filters.results import FilterResult
+from torchipf.filters.rounding import rounding_in
 from torchipf.fusion.modes import readable
 from torchipf.model.arguments import checked_inputs, row
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
-
-# Rounding is reported once it reaches this share of an innovation's standard deviation.
-VISIBLE_ROUNDING = 0.05
-
-
-class RoundingWarning(RuntimeWarning):
-    """The run's type is too coarse for the observations."""
 
 
 @dataclass(slots=True)
@@ -67,19 +61,12 @@ class Rows:
         return FilterResult(*[*summary, log_likelihood, *forecast, nis, state])
 
     def warn_of_rounding(self, result: FilterResult) -> None:
-        """Warn if the spacing of float32 shows beside the deviation of y from its prediction."""
-        if self.y.dtype != torch.float32 or not readable(self.y):
-            return
-        grain = self.y.detach() * (torch.finfo(torch.float32).eps / VISIBLE_ROUNDING)
-        # NaN where y is missing, and infinite where it was known exactly beforehand.
-        ratio = grain.square_().div_(result.predicted_observation_variance.detach())
-        if ratio.nan_to_num_(0, 0, 0).max() > 1:
-            warnings.warn(
-                "y is so large beside its noise that float32 rounds it visibly. Use float64 for y "
-                "and the model, from the source of the data on, or subtract an origin",
-                RoundingWarning,
-                stacklevel=2,
-            )
+        """Warn if the spacing of float32 shows beside a deviation of y or of the state."""
+        if self.y.dtype == torch.float32 and readable(self.y):
+            with torch.no_grad():
+                finding = rounding_in(result, self.y)
+            if finding is not None:
+                warnings.warn(finding, stacklevel=2)
 
 
 def check_y(model: StateSpaceModel, name: str, y: Any, layout: tuple[str, ...]) -> None:

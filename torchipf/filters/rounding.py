@@ -1,0 +1,73 @@
+"""Signs in a result that float32 was too coarse for the problem."""
+
+import torch
+from torch import Tensor
+
+from torchipf.filters.results import FilterResult
+
+# Rounding is reported once it reaches this share of a standard deviation.
+VISIBLE_ROUNDING = 0.05
+# The least deviation that float32 resolves well beside a number of size 1.
+_GRAIN = torch.finfo(torch.float32).eps / VISIBLE_ROUNDING
+
+
+class RoundingWarning(RuntimeWarning):
+    """The run's type is too coarse for the observations."""
+
+
+def rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
+    """The first sign, with its remedy. Each search ends at a few reductions if nothing is near."""
+    if _rounds_y(result, y):
+        return RoundingWarning(
+            "y is so large beside its noise that float32 rounds it visibly. Use float64 for y "
+            "and the model, from the source of the data on, or subtract an origin"
+        )
+    if y.ndim == 3 and _rounds_the_noise(result, y):
+        return RuntimeWarning(
+            "the prior is so wide beside the noise that float32 cannot hold both. Use float64 "
+            "for y and the model, or a narrower prior"
+        )
+    if y.ndim == 3 and _rounds_the_state(result):
+        return RuntimeWarning(
+            "the state is so large beside its deviation that float32 rounds it visibly. Use "
+            "float64 for y and the model, or subtract an origin"
+        )
+    return None
+
+
+def _informative(result: FilterResult) -> Tensor:
+    """Not the rows that repeat exactly what is known, and so add nothing to the likelihood."""
+    return result.log_likelihood.abs().unsqueeze(-1) > 1e-5
+
+
+def _rounds_y(result: FilterResult, y: Tensor) -> bool:
+    # NaN where y is missing, and infinite where it was known exactly beforehand.
+    ratio = (y * _GRAIN).square_().div_(result.predicted_observation_variance).nan_to_num_(0, 0, 0)
+    return bool(ratio.max() > 1 and (ratio * _informative(result)).max() > 1)
+
+
+def _rounds_the_noise(result: FilterResult, y: Tensor) -> bool:
+    """Whether the deviation of some y has shrunk to the rounding of an earlier one."""
+    variance = result.predicted_observation_variance
+    least, most = variance.aminmax()
+    if most * _GRAIN**2 < least:
+        return False
+    counted = _informative(result) & ~y.isnan() & (variance > 0)
+    widest = variance.where(counted, 0).cummax(1).values
+    # A constraint is a constant y without noise, so its deviation is meant to vanish.
+    return bool((counted & (y != y.roll(1, 1)) & (widest * _GRAIN**2 > variance)).any())
+
+
+def _rounds_the_state(result: FilterResult) -> bool:
+    """Whether a bank's deviation grows, and is still only 4 to 20 spacings of its mean.
+
+    Without process noise a deviation may fairly shrink through that range, and then stay below it.
+    Particles can collapse in any type.
+    """
+    mean, variance = result.mean, result.variance
+    if result.ess is not None:
+        return False
+    ratio = (mean * _GRAIN).square_().div_(variance).nan_to_num_(0, 0, 0)[:, 1:]
+    if not (ratio.numel() and ratio.max() > 1):
+        return False
+    return bool(((ratio > 1) & (ratio < 25) & (variance[:, 1:] > 2 * variance[:, :-1])).any())
