@@ -1,4 +1,4 @@
-# Time the filters on Lorenz'96, beside dynamax and filterpy where those are installed.
+# Time the filters beside dynamax and filterpy where those are installed.
 #
 #   torchipf benchmark
 #   torchipf benchmark filters=[ukf,uipf] batch=[1,64] execution=[eager,compiled] backward=true
@@ -11,19 +11,20 @@ defaults:
   - _self_
   - suite: null  # a ready-made set of these settings
 
-filters: [ukf, ekf, uipf]  # and eipf
+filters: [ukf, ekf, uipf]  # and eipf, bootstrap
+system: lorenz96          # robot (n = 3), drone (12), growth (1), or layer for FilterLayer(5, 3)
 particles: 10
 batch: 32
-size: 40                # n
+size: 40                # n of Lorenz'96
 steps: 50
 dtype: float32
-model: shipped          # or user: written with torch.roll, with Jacobians by autograd
-execution: eager        # torch (no native kernels), compiled or cuda_graph
+model: shipped          # or user: Lorenz'96 without Jacobians of its own
+execution: eager        # the default settings; or torch (fuse=False), compiled, cuda_graph
 backward: false         # also time the gradient of the likelihood
 checkpoint_steps: null
 cases: [{}]             # the sweep is run once for each of these changes to the settings above
 
-peers: [dynamax, filterpy]
+peers: [dynamax, filterpy, gru]
 device: auto            # CUDA where there is one
 seconds: 1.0            # spent on repeats of each cell, of which the best counts
 rounds: 1               # passes over all the cells, of which the best counts

@@ -1,11 +1,13 @@
 # @package _global_
-# The work on which the docs compare torchipf with dynamax.
-peers: [dynamax]
+# The work on which the docs compare torchipf with dynamax, and its layer with a GRU.
+peers: [dynamax, gru]
+filters: [ukf, ekf]
+model: user
 steps: 100
-rounds: 3
+seconds: 0.5
+backward: true
 cases:
-  - {filters: ukf, batch: 32, model: [shipped, user]}
-  - {filters: ukf, batch: 10, backward: true}
-  - {filters: ekf, batch: 32}
-  - {filters: [ukf, ekf], batch: 1}
-  - {filters: [ukf, ekf], batch: 4096, size: 4, steps: 50}
+  - {system: [robot, drone], batch: 1, steps: 10000}
+  - {batch: 32}
+  - {batch: 1, steps: 1000, backward: false}
+  - {system: layer, filters: ukf}

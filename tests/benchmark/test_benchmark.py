@@ -8,7 +8,6 @@ from importlib.util import find_spec
 import pytest
 from torch.testing import assert_close
 
-import torchipf as ipf
 from torchipf.benchmark import ours, peers, runner, worker
 from torchipf.benchmark.cells import Cell
 from torchipf.commands import main
@@ -19,7 +18,7 @@ CELL = Cell("ukf", 1, 2, 6, 5, "float64", "shipped", "eager", False, None, "cpu"
 @pytest.mark.parametrize("filter", ["ukf", "ekf"])
 def test_every_way_to_run_ours_gives_one_answer(filter):
     cell = replace(CELL, filter=filter, backward=True)
-    y = ipf.simulate(ipf.systems.lorenz96(6).double(), 5, 2).observations
+    y = ours.data_of(cell)
 
     def answer(**changes):
         (contender,) = ours.contenders(replace(cell, **changes), y)
@@ -38,8 +37,17 @@ def test_filterpy_is_timed_only_if_it_agrees(filter, monkeypatch):
 
 
 @pytest.mark.skipif(not find_spec("dynamax"), reason="the extra [peers] is not installed")
-def test_dynamax_agrees():
-    assert runner.run_cell(CELL.for_peer("dynamax"), 0, 300).failure is None
+@pytest.mark.parametrize("case", [{}, {"system": "drone", "size": 12, "batch": 1}], ids=str)
+def test_dynamax_agrees(case):
+    assert runner.run_cell(replace(CELL, **case).for_peer("dynamax"), 0, 300).failure is None
+
+
+def test_the_gru_has_as_many_parameters_as_the_layer():
+    cell = replace(CELL, system="layer", size=3, backward=True)
+    data = ours.data_of(cell)
+    (layer,), (gru,) = ours.contenders(cell, data), peers.gru(cell, data)
+    counts = [sum(g.numel() for g in each.with_backward()) for each in (layer, gru)]
+    assert counts[1] == pytest.approx(counts[0], rel=0.1)
 
 
 def test_a_killed_or_slow_cell_is_reported(monkeypatch):

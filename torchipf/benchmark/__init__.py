@@ -1,1 +1,1 @@
-"""Timing torchipf and its peers on Lorenz'96. Internal: use `torchipf benchmark`."""
+"""Timing torchipf and its peers. Internal: use `torchipf benchmark`."""

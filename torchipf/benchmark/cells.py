@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from torchipf.benchmark.models import SIZES
 from torchipf.model.tensors import check_choice, check_count
 
-PEERS = ("dynamax", "filterpy")
+PEERS = ("dynamax", "filterpy", "gru")
 _CHOICES = {
-    "filter": ("ukf", "ekf", "uipf", "eipf"),
+    "filter": ("ukf", "ekf", "uipf", "eipf", "bootstrap"),
+    "system": ("lorenz96", *SIZES),
     "dtype": ("float32", "float64"),
     "model": ("shipped", "user"),
     "execution": ("eager", "torch", "compiled", "cuda_graph"),
@@ -33,14 +37,24 @@ class Cell:
     checkpoint_steps: int | None
     device: str
     library: str = "torchipf"
+    system: str = "lorenz96"
 
     @property
     def members(self) -> int:
         return self.batch * self.particles
 
+    @property
+    def has_particles(self) -> bool:
+        return self.filter not in ("ukf", "ekf")
+
     def for_peer(self, library: str) -> "Cell | None":
         """The same work for another library, if that has the filter and the gradients."""
-        if self.filter not in ("ukf", "ekf") or (self.backward and library == "filterpy"):
+        serves = {
+            "dynamax": self.system in ("lorenz96", "robot", "drone"),
+            "filterpy": self.system == "lorenz96" and not self.backward,
+            "gru": self.system == "layer",
+        }
+        if self.has_particles or not serves[library]:
             return None
         dtype, device = ("float64", "cpu") if library == "filterpy" else (self.dtype, self.device)
         own_way = {"model": "its own", "execution": "its best", "checkpoint_steps": None}
@@ -56,6 +70,7 @@ class Measurement:
     first_call: float | None = None
     peak_bytes: int | None = None
     failure: str | None = None
+    route: str | None = None
 
     @property
     def seconds(self) -> float | None:
@@ -63,17 +78,32 @@ class Measurement:
         return self.with_backward or self.forward
 
 
+class Data(NamedTuple):
+    """A cell's observations (batch, time, m), and its inputs."""
+
+    y: Tensor
+    inputs: dict[str, Tensor]
+
+    def head(self, rows: int) -> "Data":
+        return Data(self.y[:, :rows], {key: u[:, :rows] for key, u in self.inputs.items()})
+
+
 class Contender(NamedTuple):
-    """One way to do a cell's work. `forward` returns the filtered means, and may not be lazy."""
+    """One way to do a cell's work, which may not be lazy.
+
+    `forward` returns the filtered means, and `with_backward` the likelihood's gradient for each
+    parameter. `route` says how the next call would run.
+    """
 
     forward: Callable[[], Any]
     with_backward: Callable[[], Any] | None = None
+    route: Callable[[], str] | None = None
 
 
 def sweep(settings: Mapping[str, Any], device: str) -> Iterator[Cell]:
     """Every combination of the settings that are lists. A bank has one member a sequence."""
     settings = {"filter" if key == "filters" else key: value for key, value in settings.items()}
-    names = [field.name for field in fields(Cell)][:-2]
+    names = [field.name for field in fields(Cell) if field.name not in ("device", "library")]
     for key in settings:
         check_choice("a benchmark setting", key, names)
     lists = [value if isinstance(value, list) else [value] for value in settings.values()]
@@ -84,4 +114,5 @@ def sweep(settings: Mapping[str, Any], device: str) -> Iterator[Cell]:
         for key, least in (("particles", 1), ("batch", 1), ("size", 4), ("steps", 1)):
             check_count(key, chosen[key], least)
         cell = Cell(**chosen, device=device)
-        yield cell if cell.filter.endswith("ipf") else replace(cell, particles=1)
+        cell = replace(cell, size=SIZES.get(cell.system, cell.size))
+        yield cell if cell.has_particles else replace(cell, particles=1)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 
-_COLOURS = {"torchipf": "C0", "dynamax": "C1", "filterpy": "C7"}
+_COLOURS = {"torchipf": "C0", "dynamax": "C1", "filterpy": "C7", "gru": "C2"}
 
 
 def speed_figure(times: Mapping[str, Mapping[str, float]], hardware: str) -> Figure:
@@ -27,5 +27,5 @@ def speed_figure(times: Mapping[str, Mapping[str, float]], hardware: str) -> Fig
     axes.spines[["top", "right"]].set_visible(False)
     figure.suptitle(hardware)
     if axes.lines:
-        figure.legend(loc="outside lower center", ncols=3, frameon=False)
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -7,47 +7,76 @@ import torch
 from torch import Tensor
 
 import torchipf as ipf
-from torchipf.benchmark.cells import Cell, Contender
-from torchipf.linalg.integration import rk4
+from torchipf.benchmark import models
+from torchipf.benchmark.cells import Cell, Contender, Data
+
+LAYER_FEATURES = 5
 
 
-class _RolledLorenz96(ipf.systems.Lorenz96):
-    """Lorenz'96 as a user would write it, with no Jacobian of its own."""
+def data_of(cell: Cell) -> Data:
+    dtype, generator = getattr(torch, cell.dtype), torch.Generator().manual_seed(0)
+    if cell.system == "layer":
+        shape = cell.batch, cell.steps, LAYER_FEATURES
+        return Data(torch.randn(shape, dtype=dtype, generator=generator), {})
+    inputs = {
+        k: u.to(dtype) for k, u in models.inputs_of(cell.system, cell.batch, cell.steps).items()
+    }
+    truth = models.build(cell.system, cell.size, shipped=True, learnable=False).to(dtype)
+    with torch.no_grad():
+        y = ipf.simulate(truth, cell.steps, cell.batch, inputs=inputs, generator=generator)[1]
+    return Data(y, inputs)
 
-    jacobian: Any = None
 
-    def forward(self, x: Tensor) -> Tensor:
-        def field(x: Tensor) -> Tensor:
-            return (x.roll(-1, -1) - x.roll(2, -1)) * x.roll(1, -1) - x + self.forcing
-
-        return rk4(field, x, self.dt)
-
-
-def build(cell: Cell) -> ipf.Filter:
-    model = ipf.systems.lorenz96(cell.size, learnable=cell.backward)
-    if cell.model == "user":
-        model.dynamics = _RolledLorenz96(learnable=cell.backward)
-        model.observation = lambda x: x[..., ::2] + torch.sin(x[..., ::2])
+def around(model: ipf.StateSpaceModel, cell: Cell) -> ipf.Filter:
     bank = ipf.UKFBank if cell.filter.startswith("u") else ipf.EKFBank
     filter: ipf.Filter = bank(model)
-    if cell.filter.endswith("ipf"):
+    if cell.filter == "bootstrap":
+        filter = ipf.BootstrapParticleFilter(model, cell.particles)
+    elif cell.has_particles:
         filter = ipf.ImplicitParticleFilter(bank(model), cell.particles)
     filter.checkpoint_steps = cell.checkpoint_steps
     filter.fuse = False if cell.execution == "torch" else None
-    return filter.to(cell.device, getattr(torch, cell.dtype))
+    return filter
 
 
-def contenders(cell: Cell, y: Tensor) -> Iterator[Contender]:
-    filter, y = build(cell), y.to(cell.device)
+def build(cell: Cell) -> ipf.Filter:
+    shipped = cell.model == "shipped"
+    model = models.build(cell.system, cell.size, shipped=shipped, learnable=cell.backward)
+    return around(model, cell).to(cell.device, getattr(torch, cell.dtype))
+
+
+def layer(cell: Cell) -> ipf.nn.FilterLayer:
+    return ipf.nn.FilterLayer(LAYER_FEATURES, cell.size, filter=lambda model: around(model, cell))
+
+
+def recurrent(module: torch.nn.Module, cell: Cell, features: Tensor) -> Contender:
+    """A layer with the call of a GRU, and the gradient of its output's mean square."""
+    module, features = module.to(cell.device, features.dtype), features.to(cell.device)
+
+    def with_backward() -> Any:
+        return torch.autograd.grad(module(features)[0].square().mean(), list(module.parameters()))
+
+    return Contender(
+        torch.no_grad()(lambda: module(features)[0]), with_backward if cell.backward else None
+    )
+
+
+def contenders(cell: Cell, data: Data) -> Iterator[Contender]:
+    y, inputs = data.y.to(cell.device), {k: u.to(cell.device) for k, u in data.inputs.items()}
+    if cell.system == "layer":
+        contender = recurrent(module := layer(cell), cell, y)
+        yield contender._replace(route=lambda: module.filter.explain(y, {"features": y}))
+        return
+    filter = build(cell)
     step = torch.compile(filter.step, fullgraph=True) if cell.execution == "compiled" else None
 
     def run() -> tuple[Tensor, Tensor]:
         if step is None:
-            result = filter(y)
+            result = filter(y, inputs)
             return result.mean, result.log_likelihood
         state, means, terms = filter.initial_state(len(y)), [], []
-        for row in y.transpose(0, 1).contiguous():
-            state, estimate = step(state, row)
+        for t, row in enumerate(y.transpose(0, 1).contiguous()):
+            state, estimate = step(state, row, {key: u[:, t] for key, u in inputs.items()})
             means.append(estimate.mean)
             terms.append(estimate.log_likelihood)
         return torch.stack(means, 1), torch.stack(terms, 1)
@@ -60,7 +89,10 @@ def contenders(cell: Cell, y: Tensor) -> Iterator[Contender]:
         return torch.autograd.grad(run()[1].sum(), list(filter.parameters()))
 
     wrap = _captured if cell.execution == "cuda_graph" else lambda work: work
-    yield Contender(wrap(forward), wrap(with_backward) if cell.backward else None)
+    route = (
+        torch.no_grad()(lambda: filter.explain(y, inputs)) if cell.execution == "eager" else None
+    )
+    yield Contender(wrap(forward), wrap(with_backward) if cell.backward else None, route)
 
 
 def _captured(work: Callable[[], Any]) -> Callable[[], Any]:

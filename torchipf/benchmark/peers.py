@@ -1,4 +1,4 @@
-"""dynamax and filterpy, given the same model and the same sigma points as torchipf."""
+"""dynamax and filterpy, given the same model and sigma points as torchipf; and torch's GRU."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from torch import nn
 
-from torchipf.benchmark.cells import Cell, Contender
+from torchipf.benchmark import ours
+from torchipf.benchmark.cells import Cell, Contender, Data
+from torchipf.benchmark.models import ANCHORS, FIELD
 from torchipf.linalg.integration import rk4
-from torchipf.model import Gaussian
+from torchipf.model import Gaussian, StateSpaceModel
 
 _FORCING, _DT, _VARIANCE = 5.0, 0.01, 1 / 12
 
@@ -24,59 +26,114 @@ def _padded(xp: Any, forcing: Any, x: Any) -> Any:
     return (ring[3:] - ring[:-3]) * ring[1:-2] - x + forcing
 
 
-def _step(field: Callable[..., Any], xp: Any, forcing: Any, x: Any) -> Any:
+def _step(field: Callable[..., Any], xp: Any, forcing: Any, x: Any, _: Any = None) -> Any:
     return rk4(partial(field, xp, forcing), x, _DT)
 
 
-def _observe(xp: Any, x: Any) -> Any:
+def _observe(xp: Any, x: Any, _: Any = None) -> Any:
     return x[::2] + xp.sin(x[::2])
 
 
-def dynamax(cell: Cell, y: Tensor, predicted: Gaussian) -> Iterator[Contender]:
-    """Under jit and vmap, storing only the means, for each of two ways to write the dynamics.
+def _drive(xp: Any, gain: Any, x: Any, u: Any) -> Any:
+    return x + 0.1 * xp.stack([gain * u[0] * xp.cos(x[2]), gain * u[0] * xp.sin(x[2]), u[1]])
 
-    dynamax updates before it predicts, so it starts from the first row's prediction.
+
+def _ranges(xp: Any, x: Any, _: Any) -> Any:
+    return xp.linalg.norm(x[:2] - xp.asarray(ANCHORS, x.dtype), axis=-1)
+
+
+def _fly(xp: Any, drag: Any, x: Any, u: Any) -> Any:
+    (sr, sp, sy), (cr, cp, cy), (p, q, r) = xp.sin(x[6:9]), xp.cos(x[6:9]), x[9:]
+    up = xp.stack([cr * sp * cy + sr * sy, cr * sp * sy - sr * cy, cr * cp])
+    push = (9.81 + u[0]) * up - xp.asarray([0, 0, 9.81], x.dtype) - drag * x[3:6] - 0.2 * x[:3]
+    across = q * sr + r * cr
+    turn = xp.stack([p + across * sp / cp, q * cr - r * sr, across / cp])
+    spin = u[1:] + xp.stack([-q * r, p * r, 0 * r]) - 4 * x[6:9] - 2 * x[9:]
+    return x + 0.02 * xp.concatenate([x[3:6], push, turn, spin])
+
+
+def _instruments(xp: Any, x: Any, _: Any) -> Any:
+    (sr, sp, sy), (cr, cp, cy) = xp.sin(x[6:9]), xp.cos(x[6:9])
+    north = xp.stack([cp * cy, sr * sp * cy - cr * sy, cr * sp * cy + sr * sy])
+    up = xp.stack([-sp, sr * cp, cr * cp])
+    return xp.concatenate([x[:3], FIELD[0] * north + FIELD[1] * up, x[9:]])
+
+
+# For each system, its ways to write the dynamics, and its observation.
+_FORMS: dict[str, tuple[list[Callable[..., Any]], Callable[..., Any]]] = {
+    "lorenz96": ([partial(_step, _rolled), partial(_step, _padded)], _observe),
+    "robot": ([_drive], _ranges),
+    "drone": ([_fly], _instruments),
+}
+
+
+def dynamax(
+    cell: Cell, data: Data, model: StateSpaceModel, predicted: Gaussian
+) -> Iterator[Contender]:
+    """Under jit, and vmap for a batch, storing only the means, for each way to write the dynamics.
+
+    dynamax updates before it predicts. So it starts from the first row's prediction, and gets
+    each row's inputs one row early. Its parameters are the model's three.
     """
     import jax
+
+    jax.config.update("jax_platforms", cell.device.partition(":")[0])  # Before anything starts it.
+    jax.config.update("jax_enable_x64", cell.dtype == "float64")
+    jax.config.update("jax_default_matmul_precision", "highest")
     import jax.numpy as jnp
     from dynamax import nonlinear_gaussian_ssm as ssm
 
-    jax.config.update("jax_platforms", cell.device.partition(":")[0])
-    jax.config.update("jax_enable_x64", cell.dtype == "float64")
-    jax.config.update("jax_default_matmul_precision", "highest")
-    data, mean, covariance = (
-        jnp.asarray(part.numpy(), cell.dtype) for part in (y, predicted.mean, predicted.covariance)
+    u = data.inputs["u"].roll(-1, 1) if data.inputs else data.y[..., :1]
+    y, u, mean, covariance, *theta = (
+        jnp.asarray(part.detach().numpy(), cell.dtype)
+        for part in (data.y, u, predicted.mean, predicted.covariance, *model.parameters())
     )
-    theta = jnp.asarray([_FORCING, _VARIANCE, _VARIANCE], cell.dtype)
     run = ssm.extended_kalman_filter
     if cell.filter == "ukf":
         points = ssm.UKFHyperParams(math.sqrt(3 / cell.size), 2, 0)
         run = partial(ssm.unscented_kalman_filter, hyperparams=points)
+    forms, observation = _FORMS[cell.system]
 
-    def contender(field: Callable[..., Any]) -> Contender:
-        def one(theta: Any, y: Any) -> Any:
-            Q, R = theta[1] * jnp.eye(cell.size), theta[2] * jnp.eye(y.shape[-1])
-            f, h = partial(_step, field, jnp, theta[0]), partial(_observe, jnp)
+    def contender(dynamics: Callable[..., Any]) -> Contender:
+        def one(theta: Any, y: Any, u: Any) -> Any:
+            Q, R = jnp.exp(theta[1]) * jnp.eye(cell.size), jnp.exp(theta[2]) * jnp.eye(y.shape[-1])
+            f, h = partial(dynamics, jnp, theta[0]), partial(observation, jnp)
             parts = ssm.ParamsNLGSSM(mean, covariance, f, Q, h, R)
-            result = run(parts, y, output_fields=["filtered_means"])
+            result = run(parts, y, inputs=u, output_fields=["filtered_means"])
             return result.filtered_means, result.marginal_loglik
 
-        batched = jax.vmap(one, (None, 0))
+        def alone(theta: Any, y: Any, u: Any) -> Any:
+            return [part[None] for part in one(theta, y[0], u[0])]
+
+        batched = jax.vmap(one, (None, 0, 0)) if cell.batch > 1 else alone
         forward = jax.jit(batched)
-        gradient = jax.jit(jax.grad(lambda theta, y: batched(theta, y)[1].sum()))
+        gradient = jax.jit(jax.grad(lambda *arguments: batched(*arguments)[1].sum()))
         return Contender(
-            lambda: jax.block_until_ready(forward(theta, data))[0],
-            (lambda: jax.block_until_ready(gradient(theta, data))) if cell.backward else None,
+            lambda: jax.block_until_ready(forward(theta, y, u))[0],
+            (lambda: jax.block_until_ready(gradient(theta, y, u))) if cell.backward else None,
         )
 
-    return map(contender, (_rolled, _padded))
+    return map(contender, forms)
 
 
-def filterpy(cell: Cell, y: Tensor, predicted: Gaussian) -> Iterator[Contender]:
+def gru(cell: Cell, data: Data) -> Iterator[Contender]:
+    """The GRU whose count of parameters is nearest to the layer's."""
+
+    def count(module: nn.Module) -> int:
+        return sum(parameter.numel() for parameter in module.parameters())
+
+    wanted = count(ours.layer(cell))
+    choices = (nn.GRU(ours.LAYER_FEATURES, width, batch_first=True) for width in range(1, 32))
+    yield ours.recurrent(min(choices, key=lambda each: abs(count(each) - wanted)), cell, data.y)
+
+
+def filterpy(
+    cell: Cell, data: Data, _: StateSpaceModel, predicted: Gaussian
+) -> Iterator[Contender]:
     """One filter for each sequence, in float64, with exact Jacobians for the EKF."""
     from filterpy import kalman
 
-    n, m = cell.size, y.shape[-1]
+    y, n, m = data.y, cell.size, data.y.shape[-1]
     f, h = partial(_step, _padded, np, _FORCING), partial(_observe, np)
     points = kalman.MerweScaledSigmaPoints(n, math.sqrt(3 / n), 2, 0)
 

@@ -14,42 +14,62 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import torchipf as ipf
 from torchipf.benchmark import ours, peers
-from torchipf.benchmark.cells import Cell, Measurement
+from torchipf.benchmark.cells import Cell, Contender, Measurement
 
 HUNG = 86  # The exit status of a worker that stopped making progress.
 # Chaos parts any two runs in the end, so the answers are compared over the first rows.
 _COMPARED_ROWS, _TOLERANCE = 5, 1e-2
+# A peer is handed the first row's prediction, so its gradient lacks that row's share.
+_GRADIENT_TOLERANCE = 0.2
 
 
 def measure(cell: Cell, seconds: float) -> Measurement:
     """The fastest of a library's ways to do the work, each repeated for about `seconds`."""
     if cell.execution == "cuda_graph" and not cell.device.startswith("cuda"):
         return Measurement(failure="needs CUDA")
-    system = ipf.systems.lorenz96(cell.size).to(getattr(torch, cell.dtype))
-    y = ipf.simulate(system, cell.steps, cell.batch, generator=torch.Generator().manual_seed(0))[1]
-    expected = None
+    data, means, gradient = ours.data_of(cell), None, None
     if cell.library == "torchipf":
-        contenders = ours.contenders(cell, y)
+        contenders = ours.contenders(cell, data)
+    elif cell.library == "gru":
+        contenders = peers.gru(cell, data)
     else:
-        bank: Any = ours.build(replace(cell, device="cpu", dtype="float64", backward=False))
-        expected = bank(y[:, :_COMPARED_ROWS]).mean
-        contenders = getattr(peers, cell.library)(cell, y, bank.predict(bank.model.prior))
+        own = replace(cell, device="cpu", model="user", execution="torch", backward=True)
+        bank: Any = ours.build(own)
+        with torch.no_grad():
+            means = bank(*data.head(_COMPARED_ROWS)).mean
+            predicted = bank.predict(bank.model.prior, {k: u[0, 0] for k, u in data.inputs.items()})
+        contenders = getattr(peers, cell.library)(cell, data, bank.model, predicted)
+        if cell.backward:
+            (same_work,) = ours.contenders(replace(own, execution="eager"), data)
+            gradient = same_work.with_backward and same_work.with_backward()
 
     found = []
-    for forward, with_backward in contenders:
+    for contender in contenders:
         before = _reset_peak(cell)
-        first_call, means = _timed(forward, cell)
-        if expected is not None and (error := _difference(means, expected)) > _TOLERANCE:
+        first_call, answer = _warm_up(contender, cell)
+        if means is not None and (error := _difference(contender.forward(), means)) > _TOLERANCE:
             return Measurement(failure=f"its means differ from ours by {error:.2g}")
-        del means
-        if with_backward:
-            first_call, _ = _timed(with_backward, cell)
+        if gradient is not None and (share := _relative(answer, gradient)) > _GRADIENT_TOLERANCE:
+            return Measurement(failure=f"its gradient differs from ours by {share:.0%}")
+        del answer
         peak = _peak(cell) - before if before is not None else None
-        times = [work and _best(work, cell, seconds) for work in (forward, with_backward)]
-        found.append(Measurement(times[0], times[1], first_call, peak))
-    return min(found, key=lambda measurement: measurement.seconds or 0)
+        times = [work and _best(work, cell, seconds) for work in contender[:2]]
+        route = contender.route and contender.route().partition(":")[0]
+        found.append(Measurement(times[0], times[1], first_call, peak, route=route))
+    # A peer may have one best form forwards, and another with the gradient.
+    best = min(found, key=lambda measurement: measurement.seconds or 0)
+    return replace(best, forward=min(measurement.forward or 0 for measurement in found))
+
+
+def _warm_up(contender: Contender, cell: Cell) -> tuple[float, Any]:
+    """The longest of the first calls, which go on until a loop of them would be compiled."""
+    work, longest = contender.with_backward or contender.forward, 0.0
+    while contender.route and "will be compiled" in contender.route():
+        longest = max(longest, _timed(work, cell)[0])
+    seconds, answer = _timed(work, cell)
+    contender.forward()
+    return max(longest, seconds), answer
 
 
 def _difference(means: Any, expected: Tensor) -> float:
@@ -57,9 +77,14 @@ def _difference(means: Any, expected: Tensor) -> float:
     return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
+def _relative(*gradients: Any) -> float:
+    theirs, own = (np.concatenate([np.ravel(np.asarray(g)) for g in each]) for each in gradients)
+    return float(np.nan_to_num(np.linalg.norm(theirs - own) / np.linalg.norm(own), nan=np.inf))
+
+
 def _on_gpu(cell: Cell) -> bool:
     """Whether torch runs the cell on a GPU. A peer waits for its own results."""
-    return cell.library == "torchipf" and cell.device.startswith("cuda")
+    return cell.library in ("torchipf", "gru") and cell.device.startswith("cuda")
 
 
 def _timed(work: Callable[[], Any], cell: Cell) -> tuple[float, Any]:

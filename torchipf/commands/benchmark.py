@@ -20,7 +20,7 @@ from torchipf.commands.reports import REPORT, write_report
 from torchipf.commands.shared import plain, table
 from torchipf.model.tensors import check_choice, check_count
 
-_VERSION = 1
+_VERSION = 2
 
 
 def run(cfg: DictConfig) -> None:
@@ -56,9 +56,13 @@ def _device(name: str) -> str:
 def _installed(peers: list[str]) -> list[str]:
     for peer in peers:
         check_choice("peers", peer, PEERS)
-        if not util.find_spec(peer):
+        if not util.find_spec(_package(peer)):
             print(f"{peer} is not installed, and is left out. The extra [peers] installs it.")
-    return [peer for peer in peers if util.find_spec(peer)]
+    return [peer for peer in peers if util.find_spec(_package(peer))]
+
+
+def _package(peer: str) -> str:
+    return "torch" if peer == "gru" else peer
 
 
 def _hardware(device: str) -> str:
@@ -73,9 +77,12 @@ def _hardware(device: str) -> str:
 
 def _label(cell: Cell) -> str:
     words = [
+        cell.system,
         cell.filter,
-        f"{cell.batch}×{cell.particles}" if cell.filter.endswith("ipf") else str(cell.batch),
-        f"n={cell.size} T={cell.steps} {cell.dtype} {cell.model} {cell.execution}",
+        f"{cell.batch}×{cell.particles}" if cell.has_particles else str(cell.batch),
+        f"n={cell.size} T={cell.steps} {cell.dtype}",
+        cell.model if cell.system == "lorenz96" else "",
+        "" if cell.execution == "eager" else cell.execution,
         "backward" if cell.backward else "",
         f"checkpoint={cell.checkpoint_steps}" if cell.checkpoint_steps else "",
     ]
@@ -90,11 +97,12 @@ def _report(
     ]
     times: dict[str, dict[str, float]] = {}
     for cell, others in rivals.items():
-        per_step, own = 1e6 / (cell.members * cell.steps), found[cell].seconds
+        per_step, own = 1e6 / (cell.members * cell.steps), found[cell]
         times[_label(cell)] = {}
         for each in (cell, *others):
             result = found[each]
-            ratio = each != cell and own and result.seconds and f"{result.seconds / own:.1f}×"
+            pairs = (result.forward, own.forward), (result.with_backward, own.with_backward)
+            ratio = each != cell and ", ".join(f"{a / b:.1f}×" for a, b in pairs if a and b)
             rows.append(
                 [
                     _label(cell) if each == cell else "",
@@ -103,7 +111,7 @@ def _report(
                     result.first_call,
                     result.peak_bytes and round(result.peak_bytes / 1e6),
                     ratio or None,
-                    result.failure,
+                    result.failure or result.route,
                 ]
             )
             if result.seconds:
@@ -115,7 +123,9 @@ def _report(
     document = {
         "version": _VERSION,
         "hardware": hardware,
-        "packages": {name: metadata.version(name) for name in ("torchipf", "torch", *peers)},
+        "packages": {
+            name: metadata.version(name) for name in ("torchipf", "torch", *map(_package, peers))
+        },
         "cells": [asdict(cell) | asdict(result) for cell, result in found.items()],
     }
     write_report(text, document, "speed.png", speed_figure(times, hardware))

@@ -52,13 +52,17 @@ class Call(NamedTuple):
 
 def obstacle(like: Tensor) -> str | None:
     """What rules out any compiled loop for such a tensor, here and now."""
-    if not modes.is_plain(like):
-        return "a transform, a trace or a mode of torch must see every operation"
     if not like.is_cpu:
         return f"loops are compiled for the CPU, and the call is on {like.device}"
+    if not modes.is_plain(like):
+        return "a transform, a trace or a mode of torch must see every operation"
     if os.environ.get("TORCHIPF_NATIVE") == "0":
         return "TORCHIPF_NATIVE is 0"
     return None
+
+
+class _Unchecked(Unfusable):
+    """There is nothing to compare with. If that matters to the user, the torch route will say."""
 
 
 @dataclass
@@ -193,7 +197,7 @@ class Route:
                     self._check(loop, scan, wanted)
                 except Unfusable as reason:
                     plan.loop, plan.refusal = None, str(reason)
-                    if not self.required:
+                    if not (self.required or isinstance(reason, _Unchecked)):
                         warnings.warn(
                             f"torchipf runs on the slower torch route: {reason}", RuntimeWarning, 2
                         )
@@ -207,7 +211,13 @@ class Route:
             recordings = {name: call.recorded() for name, call in self._calls.items()}
             fused = partial(loop.with_draws, recordings=recordings, reference=self._reference)
             sources = sources_of(recordings)
-            if not check.same_results(scan, loop.trace.draws, fused, sources):
+            try:
+                same = check.same_results(scan, loop.trace.draws, fused, sources)
+            except Exception as error:
+                raise _Unchecked(
+                    f"torch fails on the first rows or their gradient: {error}"
+                ) from None
+            if not same:
                 raise Unfusable("the compiled loop and the torch route disagree on the first rows")
 
 

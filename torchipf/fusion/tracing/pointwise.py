@@ -148,6 +148,7 @@ _define(
         "div": _divide,
         "reciprocal": lambda x: 1 / x,
         "rsqrt": lambda x: 1 / sqrt(x),
+        "erfc": lambda x: 1 - apply("erf", x),
         "exp2": lambda x: exp(x * math.log(2)),
         "log2": lambda x: log(x) / math.log(2),
         "log10": lambda x: log(x) / math.log(10),

@@ -136,6 +136,9 @@ class Replay:
         with self._blamed(), torch.enable_grad():
             for step in self._steps:
                 name = step.op._opname
+                if name == "alias" and held.get(step.args[0], 0) is None:
+                    held[step.results] = None
+                    continue
                 args = [filled(arg, i > 0 and name in INDEXING) for i, arg in enumerate(step.args)]
                 kwargs = {key: filled(value) for key, value in step.kwargs}
                 if name not in RULES and not any(
