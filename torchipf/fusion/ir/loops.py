@@ -6,10 +6,11 @@ import numpy as np
 
 from torchipf.fusion.ir.graph import Loop, Node, Scope, graph
 from torchipf.fusion.ir.ids import NODE_SHIFT, STOP, nodes_of
-from torchipf.fusion.ir.values import Value, scalar, strided
+from torchipf.fusion.ir.values import UNROLLED, Value, scalar, strided
 
-# The most scalar operations that are written out in place of a loop.
-_INLINED = 400
+# The most scalar operations that are written out in place of a loop: more where the loop would
+# first have to move its items into lanes.
+_INLINED = {False: 400, True: 120}
 
 
 def each(function: Callable[..., Sequence[Value]], *operands: Value) -> list[Value]:
@@ -26,7 +27,8 @@ def each(function: Callable[..., Sequence[Value]], *operands: Value) -> list[Val
         target.current = outer
 
     body = body_of(scope, results)
-    if all(node.kind in ("scalar", "item") for node in body) and count * len(body) <= _INLINED:
+    short = count <= UNROLLED and count * len(body) <= _INLINED[outer.wide]
+    if short and all(node.kind in ("scalar", "item") for node in body):
         return _inlined(body, count, items, operands, results)
     varying = [result for result in results if body_of(scope, [result])]
     stacks = iter(collect(scope, varying, []))

@@ -26,7 +26,7 @@ from torchipf.fusion.ir.ids import (
 
 UNROLLED = 16  # The most entries that are always taken one by one.
 MOST_BOXES = 8
-_UNROLLED_IF_SCALARS = 100
+_UNROLLED_IF_SCALARS = 72
 _CHEAP = {"add", "sub", "mul", "neg", "where", "lt", "le", "eq", "ne", "and", "or", "abs"}
 _MOST_ENTRIES = 2**24
 

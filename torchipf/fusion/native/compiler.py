@@ -13,7 +13,6 @@ HEADERS = Path(__file__).parent
 FLAGS = (
     "-std=c++17",
     "-O1",
-    "-fexpensive-optimizations",  # Without it, GCC fuses no multiplication with an addition.
     "-ffp-contract=fast",
     "-fno-math-errno",
     "-fno-trapping-math",
@@ -21,6 +20,16 @@ FLAGS = (
     "-w",
     "-shared",
     "-fPIC",
+)
+# GCC's alone. The first lets it fuse products with sums, and the rest save a quarter of its time.
+_GCC = (
+    "-fexpensive-optimizations",
+    "-fipa-ra",
+    "-fira-region=one",
+    "-fno-dse",
+    "-fno-tree-pta",
+    "-fno-tree-bit-ccp",
+    "--param=ggc-min-heapsize=1000000",
 )
 
 
@@ -39,7 +48,7 @@ def find() -> list[str] | None:
 def build(command: list[str], source: Path, target: Path) -> None:
     """Compile for this processor, or failing that for any of its kind."""
     files = ("-I", str(HEADERS), str(source), "-o", str(target), "-lm")
-    for tuning in (["-march=native"], []):
+    for tuning in (["-march=native", *_GCC], ["-march=native"], _GCC, []):
         run = subprocess.run([*command, *FLAGS, *tuning, *files], capture_output=True)
         if run.returncode == 0:
             return

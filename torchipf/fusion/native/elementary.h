@@ -5,6 +5,8 @@
 #pragma once
 #include "lanes.h"
 
+// Called, because a copy at every use would double the time to compile.
+#define PURE KERNEL __attribute__((const))
 #define BY_LIBRARY(name, function) \
   INLINE T name##_(T x) { return SINGLE ? __builtin_##function##f(x) : __builtin_##function(x); }
 #define BY_LANE(name) KERNEL V name##_(V x) { for (int l = 0; l < W; ++l) x[l] = name##_(x[l]); return x; }
@@ -71,11 +73,11 @@ INLINE Exponential exponential(V x) {
   const Bits power = Bits(shifted) - Bits(splat(SHIFT)), half = power >> 1;
   return {r * series<1, 1, SINGLE ? 7 : 13>(r), V((half + BIAS) << MANTISSA), V((power - half + BIAS) << MANTISSA)};
 }
-INLINE V exp_(V x) {
+PURE V exp_(V x) {
   const Exponential e = exponential(x);
   return (e.rest * e.half + e.half) * e.other_half;
 }
-INLINE V expm1_(V x) {
+PURE V expm1_(V x) {
   const Exponential e = exponential(x);
   const V scale = e.half * e.other_half;
   return scale < INF ? e.rest * scale + (scale - 1) : (e.rest * e.half + e.half) * e.other_half;
@@ -91,7 +93,7 @@ template <int K> INLINE V odd_series(V x) {
   if constexpr (K >= (SINGLE ? 9 : 21)) return splat(T(1) / K);
   else return T(1) / K + x * odd_series<K + 2>(x);
 }
-INLINE V log_(V x) {
+PURE V log_(V x) {
   constexpr T least_normal = SINGLE ? 0x1p-126 : 0x1p-1022;
   const Bits tiny = x < least_normal, bits = Bits(tiny ? x * WHOLE_FROM : x);
   const Bits power = (bits - Bits(splat(T(0.70710678118654752)))) >> MANTISSA;
@@ -120,8 +122,8 @@ template <int QUARTERS> INLINE V sine(V x) {
   const V value = V(Bits(r * series<1, 2, SINGLE ? 13 : 21>(-r * r)) ^ (Bits(shifted) << (8 * sizeof(T) - 1)));
   return __builtin_expect(any(abs_(x) > limit), 0) ? far_sine(x, value, limit, QUARTERS) : value;
 }
-INLINE V sin_(V x) { return sine<0>(x); }
-INLINE V cos_(V x) { return sine<1>(x); }
+PURE V sin_(V x) { return sine<0>(x); }
+PURE V cos_(V x) { return sine<1>(x); }
 
 // By its recurrence up to 10, and then Stirling's series.
 KERNEL T digamma_(T value) {
