@@ -173,6 +173,11 @@ def _each(op: str, arrays: list[Ids]) -> Value:
         return (
             Value(arrays[found]) if isinstance(found, int) else lift(found).expand(arrays[0].shape)
         )
+    for base, extra in (arrays, arrays[::-1]) if op == "add" else ():
+        if 4 * np.count_nonzero(extra) <= extra.size:  # As when a diagonal is added.
+            ids, changed = base.copy(), extra != ZERO
+            ids[changed] = (Value(base[changed]) + Value(extra[changed])).ids
+            return Value(ids)
     if op == "where" and known[0] is not None:
         return Value(np.where(known[0] != 0, arrays[1], arrays[2]))
     if (

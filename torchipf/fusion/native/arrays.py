@@ -16,6 +16,7 @@ Tree = Any
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _COSTLY = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "sigmoid", "sqrt", "norm", "div"}
+_NEUTRAL = {"add": "T(0)", "max": "-INF"}
 _MOST_LOOPS, _WRITTEN_OUT = 32, 6
 
 
@@ -79,11 +80,37 @@ class Arrays:
     def fill(
         self, to: Place, ids: Ids, op: str = "set", places: Ids | None = None, only: str = ""
     ) -> None:
-        """to[places] = ids, or with `op`, "add" or "max", in the lanes that `only` selects."""
-        places = np.arange(ids.size).reshape(ids.shape) if places is None else places
-        if ids.size:
-            for where, tree in self._pieces(np.atleast_1d(places), np.atleast_1d(ids)):
-                _Nest(self, to, op, where, tree, only).write()
+        """to[places] = ids, or with `op`, "add" or "max", in the lanes that `only` selects.
+
+        To set an array of numbers, there must be a vector's room after it.
+        """
+        ids = np.atleast_1d(ids)
+        places = np.arange(ids.size) if places is None else places
+        places = places.reshape(ids.shape)
+        layers = [(places, ids)]
+        if op == "set" and (ground := self._ground(ids)) is not None:
+            layers = [(places, ground), (places[ids != ground], ids[ids != ground])]
+        written = np.zeros(places.max(initial=0) + 1 + self.graph.lanes, bool)
+        for layer in layers if ids.size else ():
+            for where, tree in sorted(self._pieces(*layer), key=lambda piece: piece[0].flat[0]):
+                Nest(self, to, op, where, tree, only).write(written)
+                written[where] = True
+
+    def _ground(self, ids: Ids) -> Ids | None:
+        """A strided array that equals a crooked one in most places, as all but a diagonal."""
+        if ids.size <= 16 or boxes([ids], 8):
+            return None
+        steps = [_commonest(np.diff(ids, axis=axis)) for axis in range(ids.ndim)]
+        ramp = np.tensordot(steps, np.indices(ids.shape), 1)
+        ground = ramp + _commonest(ids - ramp)
+        if (ground == ids).mean() < 0.6 or len(nodes_of(ground)) > 1:
+            return None
+        node = self._node(ground)
+        return (
+            ground
+            if node.index not in self.folded and entries_of(ground).max() < node.size
+            else None
+        )
 
     def _pieces(self, places: Ids, tree: Tree) -> Iterator[tuple[Ids, Tree]]:
         """Cut the work until each leaf lies in one stored node, in strides where that is cheap."""
@@ -121,6 +148,11 @@ class Arrays:
         return (op, *operands) if found is None else operands[found]
 
 
+def _commonest(array: Ids) -> int:
+    values, counts = np.unique(array, return_counts=True)
+    return int(values[counts.argmax()]) if array.size else 0
+
+
 def _leaves(tree: Tree) -> Iterator[Ids]:
     if isinstance(tree, tuple):
         for operand in tree[1:]:
@@ -141,7 +173,7 @@ def _work(tree: Tree) -> int:
     return (12 if tree[0] in _COSTLY else 1) + sum(map(_work, tree[1:]))
 
 
-class _Nest:
+class Nest:
     """One nest of loops. Outside the lanes of a loop or a batch, it takes them for one axis."""
 
     def __init__(
@@ -151,7 +183,8 @@ class _Nest:
         self.places, self.tree = places, tree
         self.lanes: int | None = None
 
-    def write(self) -> None:
+    def write(self, written: Any) -> None:
+        """`written` marks the entries of the target that already hold their values."""
         if self.places.size <= (_WRITTEN_OUT if _work(self.tree) == 0 else 1):
             for place in np.ndindex(self.places.shape):
                 value = self._value(
@@ -165,24 +198,41 @@ class _Nest:
         target, value = self.to.at(self._index(self.places)), self._value(self.tree, self._leaf)
         left = f"{shape[-1]} - j{len(shape) - 1}"
         if self.op != "set" and steps and steps[-1] == 0:
-            start = "0" if self.op == "add" else "-INF"
-            kind, found = "V" if self.to.wide else "T", "sum"
-            if self.lanes is not None:
-                kind, found = "V", f"across_{self.op}(sum)"
-                value = f"(lanes_below({left}) ? {value} : splat(T({start})))"
-            inner = f"{heads.pop()} sum = {operation(self.op, ['sum', value])};"
-            body = (
-                f"{{ {kind} sum = number<{kind}>({start}); {inner} {self._update(target, found)} }}"
-            )
+            if self.lanes is None:
+                body = self._summed(heads.pop(), value, self.to.kind, self._update(target, "sum"))
+            else:
+                value = f"(lanes_below({left}) ? {value} : splat({_NEUTRAL[self.op]}))"
+                finish = self._update(target, f"across_{self.op}(sum)")
+                body = self._summed(heads.pop(), value, "V", finish)
         elif self.lanes is not None and steps:
-            if self.op != "set":
-                value = operation(self.op, [f"load<{steps[-1]}>(&{target})", value])
             self.arrays.longest_stride = max(self.arrays.longest_stride, abs(steps[-1]))
-            whole = shape[-1] % self.arrays.graph.lanes == 0
-            body = f"store<{steps[-1]}>(&{target}, {value}, {'W' if whole else left});"
+            count = "W" if self._may_spill(written) else left
+
+            def stored(value: str) -> str:
+                if self.op != "set":
+                    value = operation(self.op, [f"load<{steps[-1]}>(&{target})", value])
+                return f"store<{steps[-1]}>(&{target}, {value}, {count});"
+
+            body = stored(value)
+            if self.op != "set" and 0 in steps:
+                body = self._summed(heads.pop(steps.index(0)), value, "V", stored("sum"))
         else:
             body = self._update(target, value)
         self.arrays.lines.append(" ".join([*heads, body]))
+
+    def _summed(self, head: str, value: str, kind: str, finish: str) -> str:
+        """A reduction whose running value stays in a register."""
+        start = f"{kind} sum = number<{kind}>({_NEUTRAL[self.op]});"
+        return f"{{ {start} {head} sum = {operation(self.op, ['sum', value])}; {finish} }}"
+
+    def _may_spill(self, written: Any) -> bool:
+        """Whether a row's last vector can be stored whole. Keeping part of it stalls the loop."""
+        spill = -self.places.shape[-1] % self.arrays.graph.lanes
+        if spill == 0 or self.op != "set":
+            return spill == 0
+        beyond = self.places[..., -1:] + np.arange(1, spill + 1)
+        in_order = (np.diff(self.places.ravel()) > 0).all() and (np.diff(self.places) == 1).all()
+        return bool(in_order and not written[beyond].any())
 
     def _update(self, target: str, value: str) -> str:
         value = f"({self.only} ? {value} : V{{}})" if self.only else value
