@@ -195,6 +195,8 @@ class Nest:
         self._arrange()
         shape, steps = self.places.shape, strides_of(self.places)
         heads = [loop_head(f"j{axis}", n, axis == self.lanes) for axis, n in enumerate(shape)]
+        if self.to.wide and shape[-1] >= 16 and _work(self.tree) < 12:
+            heads[-1] = f"FOURFOLD {heads[-1]}"  # Counting would be half of the work.
         target, value = self.to.at(self._index(self.places)), self._value(self.tree, self._leaf)
         left = f"{shape[-1]} - j{len(shape) - 1}"
         if self.op != "set" and steps and steps[-1] == 0:

@@ -8,6 +8,7 @@
 #define INLINE static inline __attribute__((always_inline))
 #define KERNEL static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
+#define FOURFOLD _Pragma("GCC unroll 4")
 #define EACH_LANE UNROLL for (int lane = 0; lane < W; ++lane)
 
 template <bool, class A, class B> struct Choose { using type = A; };
@@ -32,6 +33,15 @@ INLINE T lane_of(V x, int lane) { return x[lane]; }
 
 INLINE bool any(bool mask) { return mask; }
 INLINE bool any(Bits mask) {
+#if defined(__AVX__)
+  typedef long long Quad __attribute__((vector_size(32)));
+  if constexpr (sizeof mask >= sizeof(Quad)) {
+    union { Bits whole; Quad parts[sizeof mask / sizeof(Quad) + (sizeof mask < sizeof(Quad))]; } split{mask};
+    Quad merged{};
+    UNROLL for (Quad part : split.parts) merged |= part;
+    return !__builtin_ia32_ptestz256(merged, merged);
+  }
+#endif
   unsigned long long words[sizeof(Bits) / 8], found = 0;
   __builtin_memcpy(words, &mask, sizeof mask);
   UNROLL for (auto word : words) found |= word;

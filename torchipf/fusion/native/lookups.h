@@ -43,7 +43,7 @@ template <bool RIGHT, class X, class E, class I> KERNEL void search(Result<X> to
     else EACH_LANE target[lane] = targets(0, i * W + lane);
     Bits found{};
     if (table.columns <= 8 * W) {
-      _Pragma("GCC unroll 4") for (int k = 0; k < table.columns; ++k)
+      FOURFOLD for (int k = 0; k < table.columns; ++k)
         found = (RIGHT ? table(0, k) > target : table(0, k) >= target) ? found : found + 1;
     } else {
       int below[W] = {};

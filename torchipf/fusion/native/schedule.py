@@ -7,9 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchipf.fusion.ir.graph import Graph, Node, Scope
-from torchipf.fusion.ir.ids import NODE_SHIFT, STOP, Ids, boxes, entries_of, nodes_of, strides_of
+from torchipf.fusion.ir.ids import (
+    NODE_SHIFT,
+    STOP,
+    Ids,
+    boxes,
+    entries_of,
+    nodes_of,
+    strides_of,
+    without_repeats,
+)
 
-_DEEPEST_FOLD = 12
+_DEEPEST_FOLD, _REPEATS, _LARGE = 12, 3, 200
 
 
 @dataclass
@@ -59,10 +68,9 @@ def schedule(graph: Graph, scope: Scope, outputs: Sequence[Ids]) -> Schedule:
 def _foldable(
     graph: Graph, scope: Scope, needed: Sequence[Node], outputs: Sequence[Ids]
 ) -> set[int]:
-    """The elementwise nodes of which each entry is read once, by a loop in the same body."""
-    spare = {
-        node.index: node.size for node in needed if node.kind == "each" and node.scope is scope
-    }
+    """The elementwise nodes that only loops of the same body read, and not too often."""
+    each = [node for node in needed if node.kind == "each" and node.scope is scope]
+    spare = {node.index: node.size * (_REPEATS if _is_a_rescaling(node) else 1) for node in each}
 
     def count(ids: Ids) -> None:
         for index in spare.keys() & nodes_of(ids):
@@ -82,9 +90,18 @@ def _foldable(
     depths: dict[int, int] = {}
     for index in sorted(spare):
         depth = 1 + max(depths.get(read, 0) for read in graph.nodes[index].reads)
-        if spare[index] >= 0 and depth <= _DEEPEST_FOLD:
+        node = graph.nodes[index]
+        repeated = _is_a_rescaling(node) and spare[index] < (_REPEATS - 1) * node.size
+        cheap = all(_is_a_rescaling(graph.nodes[read]) for read in node.reads if read in depths)
+        if spare[index] >= 0 and depth <= _DEEPEST_FOLD and (cheap or not repeated):
             depths[index] = depth
     return set(depths)
+
+
+def _is_a_rescaling(node: Node) -> bool:
+    """Whether reading a node's one large operand again costs no more than reading the node."""
+    large = [arg for arg in node.args if 4 * arg[without_repeats(arg)].size > node.size]
+    return node.size >= _LARGE and len(large) == 1 and node.data in ("add", "sub", "mul", "where")
 
 
 def _along_its_axes(ids: Ids, node: Node) -> bool:
