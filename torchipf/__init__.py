@@ -19,21 +19,23 @@ __all__ = [
     "KalmanProposalFilter",
     "Localisation",
     "LostSequenceWarning",
+    "NonAdditive",
     "Simulation",
     "StateSpaceModel",
     "UKFBank",
     "nn",
     "simulate",
+    "spaces",
     "systems",
 ]
 
-_SUBPACKAGES = ("evaluation", "filters", "linalg", "model", "nn", "systems")
+_SUBPACKAGES = ("evaluation", "filters", "linalg", "model", "nn", "spaces", "systems")
 
 # Torch takes seconds to import, which `torchipf --help` should not pay for. So a name is imported
 # when it is first used.
 if TYPE_CHECKING:
     from torchipf import evaluation as evaluation
-    from torchipf import nn, systems
+    from torchipf import nn, spaces, systems
     from torchipf.filters import (
         BootstrapParticleFilter,
         EKFBank,
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
         DiagonalNoise,
         FullNoise,
         Gaussian,
+        NonAdditive,
         Simulation,
         StateSpaceModel,
         simulate,

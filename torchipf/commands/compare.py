@@ -22,6 +22,7 @@ from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, si
 from torchipf.filters import Filter
 from torchipf.filters.lost import collecting_losses
 from torchipf.model import Gaussian, StateSpaceModel
+from torchipf.model.priors import draw_point
 from torchipf.model.tensors import check_count
 from torchipf.training.building import build_filter, build_system
 from torchipf.training.sources import seeded, simulated
@@ -86,15 +87,17 @@ def _simulate(config: dict[str, Any]) -> Runs:
         raise ValueError(f"start is {start!r}, but must be null or as {{bias:1,variance:1}}")
     options = {key: config[key] for key in ("spin_up", "inputs", "seed")}
     extra = int(start is not None)
-    batch = simulated(_system(config, {}), config["runs"], config["steps"] + extra, **options)
+    system = _system(config, {})
+    batch = simulated(system, config["runs"], config["steps"] + extra, **options)
     assert batch.states is not None
     prior = None
     if start is not None:
-        first = batch.states[:, 0]
-        variances = torch.full_like(first[0], start["variance"])
-        around = Gaussian(first + start["bias"], variances)
+        space, ones = system.view.space, batch.states.new_ones(system.degrees_of_freedom)
+        variances = start["variance"] * ones
+        around = Gaussian(space.plus(batch.states[:, 0], start["bias"] * ones), variances)
         around.check("start")
-        prior = Gaussian(around.sample(seeded(config["seed"], _START)), variances).to(device)
+        mean = draw_point(space, around, seeded(config["seed"], _START))
+        prior = Gaussian(mean, variances).to(device)
     inputs = {key: value.to(device) for key, value in batch.inputs.items()}
     runs = Runs(batch.y.to(device), batch.states.to(device), inputs, prior)
     return runs.part(slice(None), slice(extra, None))

@@ -52,8 +52,12 @@ def run(cfg: DictConfig) -> None:
     stream = Stream(filter, data, smooth=config["smooth"], lag=config["lag"], seed=config["seed"])
     future = stream.future_inputs(horizon, build(config["future"])) if horizon else {}
     diagnosis, shown = Diagnosis(data, model), None
-    components = dict.fromkeys(("mean", "std"), names)
-    components |= dict.fromkeys(("predicted", "predicted_std"), data.observation_names)
+    components = {
+        "mean": names,
+        "std": model.view.space.step_names(names),
+        "predicted": data.observation_names,
+        "predicted_std": model.view.observation.space.step_names(data.observation_names),
+    }
     own = {_ESTIMATES: not config["output"], _PLOT: config["plot"] is True}
     claim_folder(cfg, [name for name, is_written in own.items() if is_written])
     with (
@@ -82,7 +86,9 @@ def run(cfg: DictConfig) -> None:
     print(f"{table(diagnosis.summary())}\n\nRoute      {route}\nEstimates  {output}")
     if plot and shown:
         with atomic_output(plot, protect=sources) as path:
-            trajectory_figure(shown, names, data.observation_names).savefig(path, dpi=130)
+            trajectory_figure(
+                shown.in_stored_numbers(model), names, data.observation_names
+            ).savefig(path, dpi=130)
         print(f"Plot       {plot}")
     for warning in diagnosis.warnings():
         print(f"warning: {warning}", file=sys.stderr)

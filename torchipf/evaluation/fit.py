@@ -9,7 +9,7 @@ from torch import Tensor
 from torchipf.evaluation.metrics import Lengths, observed_values
 from torchipf.filters.lost import is_lost
 from torchipf.filters.results import FilterResult
-from torchipf.filters.rounding import VISIBLE_ROUNDING
+from torchipf.filters.rounding import VISIBLE_ROUNDING, by_freedom
 from torchipf.model.gaussian import Gaussian
 
 # A misfit is reported if the mean NIS is off by this factor, and so far that a model which fits
@@ -67,11 +67,11 @@ class Innovations:
         # may sum them as they are, and if they move together that variance is 2m².
         spread = values if isinstance(result.state, Gaussian) else values.square()
         self._totals[:, indices] += torch.stack([nis, values, spread]).sum(-1)
-        self._state_size = result.mean.shape[-1]
+        self._state_size = result.variance.shape[-1]
 
         for dtype in (result.mean.dtype, y.dtype):
             if dtype.is_floating_point and dtype != torch.float64:
-                grain = y.abs() * torch.finfo(dtype).eps
+                grain = by_freedom(y, variance).abs() * torch.finfo(dtype).eps
                 if (used & (grain > VISIBLE_ROUNDING * variance.sqrt())).any():
                     self._too_coarse = dtype
 

@@ -1,9 +1,11 @@
 """Scores of a filter's result: how close it is, and whether its stated uncertainty is honest.
 
-Every score is an average over (batch, time, component). They share three keywords:
+Every score is an average over (batch, time, component). They share these keywords:
 
 - `lengths` (batch,) leaves out the padding. NaN in `truth` leaves out that one component.
 - `angles` lists the components whose errors wrap at ±π, such as `model.state_angles`.
+- `space` is `model.state_space`, in place of `angles`. An error is then a step from the mean to the
+  truth, with one component for each degree of freedom.
 - `dim` names the dimensions to average over: by default all, and (0, 2) for a curve over time.
 
 An estimate that is NaN makes its score NaN, as does an average over nothing.
@@ -12,13 +14,16 @@ An estimate that is NaN makes its score NaN, as does an average over nothing.
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchipf.filters.results import FilterResult
+from torchipf.filters.rounding import by_freedom
 from torchipf.linalg.factors import marginal_root, solve_root
-from torchipf.spaces.flat import with_angles
+from torchipf.spaces import Space
+from torchipf.spaces.arguments import chosen_space
 
 Lengths = Tensor | Sequence[int] | None
 Dims = int | tuple[int, ...] | None
@@ -30,10 +35,11 @@ def rmse(
     *,
     lengths: Lengths = None,
     angles: Sequence[int] = (),
+    space: Any = None,
     dim: Dims = None,
 ) -> Tensor:
     """The root of the mean squared error of `result.mean` against `truth` (batch, time, n)."""
-    error, known = _error(result, truth, lengths, angles)
+    error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     return _average(error.square(), known, dim).sqrt()
 
 
@@ -49,12 +55,13 @@ def coverage(
     *,
     lengths: Lengths = None,
     angles: Sequence[int] = (),
+    space: Any = None,
     dim: Dims = None,
 ) -> Tensor:
     """The share of true values inside the central `level` interval of N(mean, variance)."""
     if not 0 < level < 1:
         raise ValueError(f"level is {level}, but must lie between 0 and 1")
-    error, known = _error(result, truth, lengths, angles)
+    error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     margin = NormalDist().inv_cdf((1 + level) / 2) * result.variance.sqrt() - error.abs()
     return _average(torch.where(margin.isnan(), margin, margin >= 0), known, dim)
 
@@ -65,13 +72,14 @@ def nees(
     *,
     lengths: Lengths = None,
     angles: Sequence[int] = (),
+    space: Any = None,
     dim: Dims = None,
 ) -> Tensor:
     """The normalised estimation error squared eᵀP⁻¹e for each component: 1 if P is honest.
 
     P is `result.covariance`, or its diagonal where the filter was not asked for it.
     """
-    error, known = _error(result, truth, lengths, angles)
+    error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     if result.covariance is None:
         return _average(error.square() / torch.where(known, result.variance, 1), known, dim)
     root = marginal_root(result.covariance.to(error.dtype), known)
@@ -95,13 +103,14 @@ def crps(
     *,
     lengths: Lengths = None,
     angles: Sequence[int] = (),
+    space: Any = None,
     dim: Dims = None,
 ) -> Tensor:
     """The continuous ranked probability score of N(mean, variance), in the units of the state.
 
     It is σ(z erf(z/√2) + 2φ(z) − 1/√π) with z = e/σ, and the absolute error where σ = 0.
     """
-    error, known = _error(result, truth, lengths, angles)
+    error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     certain = result.variance == 0
     sigma = torch.where(certain | ~known, 1, result.variance).sqrt()
     z = error / (sigma * math.sqrt(2))
@@ -120,18 +129,24 @@ def ess(result: FilterResult, *, lengths: Lengths = None, dim: Dims = None) -> T
 def observed_values(result: FilterResult, y: Tensor, lengths: Lengths) -> Tensor:
     """Which entries of the y that gave `result` are neither missing nor padding."""
     _check_shape("y", y, result.predicted_observation)
+    y = by_freedom(y, result.predicted_observation_variance)
     return ~y.isnan() & _active(y, lengths)
 
 
 def _error(
-    result: FilterResult, truth: Tensor, lengths: Lengths, angles: Sequence[int]
+    result: FilterResult, truth: Tensor, lengths: Lengths, space: Space
 ) -> tuple[Tensor, Tensor]:
     """The error, 0 where the truth is unknown, and the mask of where it is known."""
     _check_shape("truth", truth, result.mean)
-    space = with_angles("angles", angles)
-    space.check(truth.shape[-1])
-    known = ~truth.isnan() & _active(truth, lengths)
-    return torch.where(known, space.minus(result.mean, truth), 0), known
+    size, freedom = truth.shape[-1], result.variance.shape[-1]
+    space.check(size, "space", "truth")
+    if space.freedom(size) != freedom:
+        raise ValueError(
+            f"the estimate has {size} numbers and {freedom} variances, which {space} does not "
+            "explain. Give space=model.state_space"
+        )
+    known = space.observed(truth) & _active(result.variance, lengths)
+    return torch.where(known, space.difference(truth, result.mean), 0), known
 
 
 def _active(like: Tensor, lengths: Lengths) -> Tensor:

@@ -15,6 +15,7 @@ from torchipf.filters import Filter, FilterResult, LostSequenceWarning
 from torchipf.model import Gaussian
 from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import Inputs
+from torchipf.spaces import Space
 
 # Runs share a call until their covariances hold about this many numbers, which keeps them in cache.
 _NUMBERS_AT_ONCE = 2**19
@@ -91,11 +92,11 @@ def evaluate(
     lost = int((~kept).sum())  # Reading it back also waits for the device.
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
 
-    angles = tracker.model.state_angles
+    space = tracker.model.view.space
     result, runs = _map(lambda field: field[kept], result), runs.part(kept)
-    errors = metrics.rmse(result, runs.truth, angles=angles, dim=2)
+    errors = metrics.rmse(result, runs.truth, space=space, dim=2)
     scored = runs.part(slice(None), slice(burn_in, None))
-    scores = _scores(_map(lambda field: field[:, burn_in:], result), scored, angles)
+    scores = _scores(_map(lambda field: field[:, burn_in:], result), scored, space)
     scores |= {"lost": lost, "seconds": wall / count, "cpu_seconds": cpu / count}
     deviation = (errors - errors.mean(0)).square().mean(0).sqrt()
     return Report(scores, errors.mean(0).tolist(), deviation.tolist())
@@ -119,9 +120,9 @@ def _filter(
     return _join(results, dim=1)
 
 
-def _scores(result: FilterResult, runs: Runs, angles: Sequence[int]) -> dict[str, float]:
+def _scores(result: FilterResult, runs: Runs, space: Space) -> dict[str, float]:
     truth = runs.truth
-    squares = metrics.rmse(result, truth, angles=angles, dim=(1, 2)).square()
+    squares = metrics.rmse(result, truth, space=space, dim=(1, 2)).square()
     rmse = squares.mean().sqrt()
     scores = {
         "rmse": rmse,
@@ -129,12 +130,12 @@ def _scores(result: FilterResult, runs: Runs, angles: Sequence[int]) -> dict[str
         "rmse_error": squares.std() / (2 * rmse * len(truth) ** 0.5)
         if len(truth) > 1
         else math.nan,
-        "step_rmse": metrics.rmse(result, truth, angles=angles, dim=2).mean(),
+        "step_rmse": metrics.rmse(result, truth, space=space, dim=2).mean(),
         "spread": metrics.spread(result),
-        "coverage": metrics.coverage(result, truth, angles=angles),
-        "nees": metrics.nees(result, truth, angles=angles),
+        "coverage": metrics.coverage(result, truth, space=space),
+        "nees": metrics.nees(result, truth, space=space),
         "nis": metrics.nis(result, runs.y),
-        "crps": metrics.crps(result, truth, angles=angles),
+        "crps": metrics.crps(result, truth, space=space),
         "ess": math.nan if result.ess is None else metrics.ess(result),
         "log_likelihood": result.log_likelihood.mean(),
     }

@@ -107,10 +107,7 @@ def _closed_over(model: StateSpaceModel, call: Call) -> Iterator[Tensor]:
     x = call.means[0, 0].expand(neutral_count(size, width), -1)
     inputs = {key: value[0, :1].detach() for key, value in call.rows.inputs.items()}
     with torch.enable_grad():
-        values = [
-            attempt(part, x, inputs, count)
-            for part, count in zip(model.view.parts, (size, width) * 2, strict=True)
-        ]
+        values = [attempt(part, x, inputs) for part in model.view.parts]
     return (leaf for value in values if value is not None for leaf in leaves(value))
 
 

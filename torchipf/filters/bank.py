@@ -12,9 +12,11 @@ from torchipf import fusion, linalg
 from torchipf.filters.driver import Filter
 from torchipf.filters.results import Evidence, Summary
 from torchipf.fusion.modes import full_precision
+from torchipf.linalg import truncation
 from torchipf.model.disturbance import Disturbance
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map
+from torchipf.model.priors import moments_on
 from torchipf.model.randomness import Generators
 from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
@@ -85,39 +87,43 @@ class KalmanBank(Filter[Gaussian]):
             posterior = fusion.mapped(partial(self._update, y, inputs), belief.mean, belief)
         return posterior, posterior.evidence.log_likelihood
 
-    def _images(
+    def _linearised(
         self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int
-    ) -> tuple[Tensor, linalg.Images, Disturbance]:
-        """An anchor, the belief's images in the chart there, and the noise to add to them."""
-        function, noise = stage.around(belief.mean, inputs, size)
-        return *self.linearise(stage, function, belief, inputs, size), noise
+    ) -> tuple[Tensor, linalg.Images, Tensor, Disturbance]:
+        """An anchor, the belief's images in the chart there, a covariance to add, and the noise."""
+        function, noise = stage.around(belief.mean, inputs, size, belief.root, self.needs_jacobians)
+        anchor, images = self.linearise(stage, function, belief, inputs, size)
+        return anchor, *noise.beside(images), noise
 
     def _predict(self, inputs: Inputs, belief: Gaussian) -> Gaussian:
         stage = self.model.view.dynamics
-        anchor, images, noise = self._images(stage, belief, inputs, belief.mean.shape[-1])
-        mean, root = linalg.predict(images.values, noise.covariance, images.spread, images.lift)
+        anchor, images, Q, noise = self._linearised(stage, belief, inputs, belief.mean.shape[-1])
+        mean, root = linalg.predict(images.values, Q, images.spread, images.lift)
         return Gaussian.of(*stage.space.place(noise.add_mean(mean), root, anchor))
 
     def _update(self, y: Tensor, inputs: Inputs, belief: Gaussian) -> Posterior:
         stage, space = self.model.view.observation, self.model.view.space
-        anchor, images, noise = self._images(stage, belief, inputs, y.shape[-1])
-        values, spread, lift = images
-        R, y = noise.covariance, noise.remove_mean(align(y, belief.mean.ndim).type_as(values))
-        y = stage.space.chart(y, anchor)
+        anchor, images, R, noise = self._linearised(stage, belief, inputs, y.shape[-1])
+        origin, y = space.origin(belief.mean), align(y, belief.mean.ndim).type_as(anchor)
+        y = stage.reading(y, anchor, noise)
         if self.huber is not None:
             R, exchange, plain_variance = _huber(self.huber, images, R, y)
         mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
-            values, space.origin(belief.mean), belief.root, R, y, spread, lift
+            images.values, origin, belief.root, R, y, images.spread, images.lift
         )
         if self.huber is not None:
             log_evidence, predicted_variance = log_evidence + exchange, plain_variance
+        if bounds := space.bounds(belief.mean.shape[-1]):
+            mean, root = truncation.update(images, origin, belief.root, R, y, bounds)
+        mean, placed = space.place(mean, root, belief.mean)
+        variance = variance if placed is root else placed.square().sum(-2)
         predicted = stage.space.point(noise.add_mean(predicted), anchor)
         evidence = Evidence(log_evidence, predicted, predicted_variance, nis)
-        return Posterior(*space.place(mean, root, belief.mean), variance, evidence)
+        return Posterior(mean, placed, variance, evidence)
 
     def start(self, prior: Gaussian, generator: Generators) -> Gaussian:
         check_size(type(self).__name__, *prior.mean.shape, prior.mean.shape[-1])
-        return Gaussian.of(self.model.view.space.project(prior.mean), prior.root)
+        return moments_on(self.model.view.space, prior)
 
     def advance(
         self, state: Gaussian, y: Tensor, inputs: Inputs, generator: Generators
@@ -135,11 +141,12 @@ class KalmanBank(Filter[Gaussian]):
 
     def _smooth_one(self, inputs: Inputs, filtered: Gaussian, later: Gaussian) -> Gaussian:
         stage, space = self.model.view.dynamics, self.model.view.space
-        anchor, images, noise = self._images(stage, filtered, inputs, filtered.mean.shape[-1])
+        anchor, images, Q, noise = self._linearised(stage, filtered, inputs, later.mean.shape[-1])
         predicted = space.unchart(noise.add_mean(linalg.moments(*images)[0]), anchor)
-        shift, root = linalg.smooth_back(
-            filtered.root, images, noise.covariance, space.minus(later.mean, predicted), later.root
-        )
+        surprise, rows = space.minus(later.mean, predicted), later.root
+        if space.mixes:
+            _, rows = space.carry(space.chart(predicted, later.mean), rows, later.mean)
+        shift, root = linalg.smooth_back(filtered.root, images, Q, surprise, rows)
         return Gaussian.of(*space.place(space.origin(filtered.mean) + shift, root, filtered.mean))
 
     def accept(self, state: Any) -> Gaussian:

@@ -36,4 +36,4 @@ class BootstrapParticleFilter(PointFilter):
     def move(
         self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
-        return as_points(blind), fit
+        return as_points(blind, self.model.degrees_of_freedom), fit

@@ -27,6 +27,6 @@ class EKFBank(KalmanBank):
     def linearise(
         self, stage: Stage, function: Map, belief: Gaussian, inputs: Inputs, size: int
     ) -> tuple[Tensor, linalg.Images]:
-        value, jacobian = function.linearise(belief.mean, inputs, size)
+        value, jacobian = stage.tangent(function, belief.mean, inputs, size)
         origin = stage.space.origin(value)
         return value, linalg.Images(linalg.tangent_images(belief.root, origin, jacobian.mT))

@@ -12,13 +12,14 @@ from torchipf import linalg
 from torchipf.filters.bank import require_moments
 from torchipf.filters.driver import Filter
 from torchipf.filters.localisation import Localisation
-from torchipf.filters.points import check_model_type, draw_points, finite_or
+from torchipf.filters.points import check_model_type, finite_or
 from torchipf.filters.results import Evidence, Summary
 from torchipf.fusion.modes import known_zero
 from torchipf.linalg import exact
 from torchipf.linalg.factors import lengths, log_normaliser, rounding, solve_root, with_unit_pivots
 from torchipf.linalg.kalman import as_rows
 from torchipf.model.gaussian import Gaussian, colour
+from torchipf.model.priors import draw_points
 from torchipf.model.randomness import Generators, uniform
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, check_size, select
@@ -81,9 +82,7 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         self.inflation, self.localisation = inflation, localisation
 
     def start(self, prior: Gaussian, generator: Generators) -> Ensemble:
-        return Ensemble(
-            self.model.view.space.project(draw_points(prior, self.num_members, generator))
-        )
+        return Ensemble(draw_points(self.model.view.space, prior, self.num_members, generator))
 
     def advance(
         self, state: Ensemble, y: Tensor, inputs: Inputs, generator: Generators
@@ -96,7 +95,7 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         x, moved = finite_or(dynamics.draw(x, inputs, x.shape[-1], generator), x)
         mean, A = _centre(x, held & moved, space)
         x = space.plus(mean.unsqueeze(-2), select(anything, self.inflation * A, A))
-        images, imaged = finite_or(stage.function(x, inputs), y.new_zeros(()))
+        images, imaged = finite_or(stage.function(x, inputs, width), y.new_zeros(()))
 
         alive = held & moved & imaged
         mean, A = _centre(x, alive, space)
@@ -107,23 +106,24 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             mean, A = _centre(x, alive, space)
         predicted, Y = _centre(images, alive, stage.space)
         predicted = stage.space.point(noise.add_mean(stage.space.origin(predicted)), predicted)
-        A, Y, R, observed = A / scale, Y / scale, noise.covariance, ~y.isnan()
+        A, Y, R, observed = A / scale, Y / scale, noise.covariance, stage.space.observed(y)
         variance = Y.square().sum(-2) + linalg.diagonal(R)
-        innovation = torch.where(observed, stage.space.minus(y, predicted), 0)
+        innovation = torch.where(observed, stage.space.difference(y, predicted), 0)
 
         # The members' rounding adds up from row to row, so it gets more room than a bank's.
-        blur = 32 * predicted.detach().abs()
+        magnitude = stage.space.origin(predicted).abs()
+        blur = 32 * magnitude.detach()
         if self.localisation is None:
             shift, A, white, scales = _analyse(A, Y, innovation, R, observed, blur)
         else:
-            self._check_sizes(self.localisation, y.shape[-1])
+            self._check_sizes(self.localisation, Y.shape[-1])
             shift, A = _analyse_locally(self.localisation, A, Y, innovation, R, observed, blur)
             varies = (linalg.diagonal(R) > 0) | (lengths(Y) > rounding(blur))
             scales = torch.where(observed & varies, variance, 1).sqrt()
             white, scales = innovation / scales, scales * varies
         # An exact reading of what is known exactly says nothing, unless it contradicts it.
         repeated = observed & (scales == 0)
-        size = predicted.abs() + variance.detach().sqrt()
+        size = magnitude + variance.detach().sqrt()
         possible = ~(repeated & exact.contradicts(white, scales, size)).any(-1)
         informative = observed & ~repeated
         nis = torch.where(informative, white, 0).square().sum(-1)
@@ -154,10 +154,10 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         return state
 
     def _check_sizes(self, localisation: Localisation, width: int) -> None:
-        if localisation.sizes != (self.model.state_size, width):
+        if localisation.sizes != (self.model.degrees_of_freedom, width):
             raise ValueError(
                 "localisation places {} components of the state and {} of y, but there are {} "
-                "and {}".format(*localisation.sizes, self.model.state_size, width)
+                "and {}".format(*localisation.sizes, self.model.degrees_of_freedom, width)
             )
 
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
@@ -165,8 +165,10 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             (1, width) if self.localisation is None else self.localisation.weights.shape
         )
         check_size(f"an update from {count:,} observations at once", len(x), analyses, count, count)
-        noise = self.model.view.observation.disturbance(x[:, 0], inputs, width)
-        require_moments("observation_noise", noise, type(self).__name__)
+        stage = self.model.view.observation
+        noise = stage.disturbance(x[:, 0], inputs, width)
+        require_moments(stage.noise.name, noise, type(self).__name__)
+        _, noise = stage.around(x[:, 0], inputs, width)
         if self.localisation is not None and (noise.covariance.tril(-1).abs() > 0).any():
             raise ValueError(
                 "EnsembleKalmanFilter with localisation needs an uncorrelated observation_noise, "

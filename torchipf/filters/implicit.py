@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchipf.filters import splitting
+from torchipf.filters import law_steps, splitting
 from torchipf.filters.bank import KalmanBank
 from torchipf.filters.mixture_smoothing import smooth_mixture
 from torchipf.filters.particles import ParticleFilter, Particles, split
@@ -61,7 +61,7 @@ class ImplicitParticleFilter(ParticleFilter):
         return self.bank.model
 
     def start(self, prior: Gaussian, generator: Generators) -> Particles:
-        members = Gaussian.of(prior.mean, prior.root).repeat(self.num_particles)
+        members = self.bank.start(prior, generator).repeat(self.num_particles)
         return Particles.equal(self._draw_as_published(members, generator))
 
     def advance(
@@ -71,9 +71,9 @@ class ImplicitParticleFilter(ParticleFilter):
         # after resampling, so that copies part at once.
         state = self.resample(state, generator, splitting.RESAMPLING_POWER if self._adapts else 1)
         members = self._draw_for_dynamics(state.members, inputs, generator)
-        predicted, lost = _shielded(self.bank.predict(members, inputs), members)
+        predicted, lost = _shielded(law_steps.predict(self, members, inputs, generator), members)
         predicted = self._draw_for_observation(predicted, inputs, generator)
-        posterior, log_evidence = self.bank.update(predicted, y, inputs)
+        posterior, log_evidence = law_steps.update(self, predicted, y, inputs, generator)
         members = self._draw_as_published(posterior, generator)
         _, forecast, spread, _ = posterior.evidence
         if lost is not None:

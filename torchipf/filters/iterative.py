@@ -85,7 +85,7 @@ class IterativeImplicitFilter(GuidedFilter):
         radius, rate = _solve_map(target, mode, direction, length, math.sqrt(self.alpha * size))
         # A radial map stretches by λ across the ray, and by ∂radius/∂|ξ| along it.
         log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
-        return as_points(mode + radius * direction), log_reference(xi, root) - log_stretch
+        return as_points(mode + radius * direction, size), log_reference(xi, root) - log_stretch
 
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super().check_model(x, inputs, width)
@@ -102,15 +102,15 @@ class IterativeImplicitFilter(GuidedFilter):
                 )
 
 
-def _inverse_hessian_root(target: Target, transition: Gaussian, x: Tensor) -> Tensor:
-    """The root of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at x: a Kalman update's covariance, which inverts nothing."""
-    stage, inputs, y = target.view.observation, target.inputs, align(target.y, x.ndim)
-    x = target.point(x)
+def _inverse_hessian_root(target: Target, transition: Gaussian, z: Tensor) -> Tensor:
+    """The root of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at z: a Kalman update's covariance, which inverts nothing."""
+    stage, inputs, y = target.view.observation, target.inputs, align(target.y, z.ndim)
+    x, prior = target.point(z), transition.root
     h, noise = stage.around(x, inputs, y.shape[-1])
-    image, jacobian = h.linearise(x, inputs, y.shape[-1])
-    prior = transition.root
-    values, spread, lift = linalg.Images(linalg.tangent_images(prior, image, jacobian.mT))
-    root = linalg.update(values, x, prior, noise.covariance, y, spread, lift)[1]
+    image, jacobian = stage.tangent(h, x, inputs, y.shape[-1])
+    values = linalg.tangent_images(prior, stage.space.origin(image), jacobian.mT)
+    y = stage.space.reading(y, image)
+    root = linalg.update(values, z, prior, noise.covariance, y, 0.0, 0.0)[1]
     # Where h fails at x, the prior's spread serves: the weights correct any choice.
     return select(root.sum((-2, -1)).isfinite(), root, prior)
 

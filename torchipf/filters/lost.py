@@ -83,7 +83,7 @@ def report_lost(
         return blame(model, mean, variance, inputs, jacobians=jacobians)
 
     # A sequence that came in lost has no cause to find, and must not use up the examinations.
-    arrived = (first.mean + first.variance).sum(-1).isfinite().tolist()
+    arrived = (first.mean.sum(-1) + first.variance.sum(-1)).isfinite().tolist()
     sequences = lost.any(1).nonzero().flatten().tolist()
     causes = {i: cause(i, steps[i]) for i in [i for i in sequences if arrived[i]][:_EXAMINED]}
     losses = [Loss(i, steps[i], causes.get(i)) for i in sequences]

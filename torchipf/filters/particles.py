@@ -56,7 +56,7 @@ def mixture_moments(
 ) -> tuple[Tensor, Tensor]:
     """The mean and variance (batch, d) of members (batch, N, d) in a space."""
     anchor = space.anchor(means, weights)
-    z = space.chart(means, anchor.unsqueeze(-2))
+    z = space.reading(means, anchor.unsqueeze(-2))
     mean, variance = linalg.mixture_moments(z, variances, weights)
     return space.point(mean, anchor), variance
 
@@ -155,7 +155,7 @@ class ParticleFilter(Filter[Particles]):
             log_weights, log_increments, members.mean, predicted
         )
         mean, variance = mixture_moments(earlier, predicted, predicted_variance, space)
-        nis = linalg.squared_score(space.chart(y, mean), space.origin(mean), variance)
+        nis = linalg.squared_score(space.reading(y, mean), space.origin(mean), variance)
         return Particles(members, log_weights), Evidence(log_likelihood, mean, variance, nis)
 
     def summarise(self, state: Particles, covariance: bool) -> Summary:
@@ -164,7 +164,7 @@ class ParticleFilter(Filter[Particles]):
         mean, variance = mixture_moments(weights, members.mean, members.variance, space)
         matrix = None
         if covariance:
-            offsets = space.chart(members.mean, mean.unsqueeze(1)).nan_to_num(0, 0, 0)
+            offsets = space.reading(members.mean, mean.unsqueeze(1)).nan_to_num(0, 0, 0)
             offsets = offsets - (weights.unsqueeze(-1) * offsets).sum(1, keepdim=True)
             spread = offsets.unsqueeze(-1) * offsets.unsqueeze(-2)
             matrix = (

@@ -11,10 +11,13 @@ from torchipf.filters.particles import ParticleFilter, Particles
 from torchipf.filters.results import Evidence, Summary
 from torchipf.linalg.factors import LOG_TWO_PI
 from torchipf.model.disturbance import Disturbance
-from torchipf.model.gaussian import Gaussian, colour
-from torchipf.model.randomness import Generators, normal
+from torchipf.model.gaussian import Gaussian
+from torchipf.model.priors import draw_points
+from torchipf.model.randomness import Generators
+from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_size, select
+from torchipf.spaces import Space
 
 
 class Target:
@@ -28,7 +31,9 @@ class Target:
         self.view, self.y, self.inputs = model.view, y, inputs
         dynamics = self.view.dynamics
         self.previous, held = finite_or(previous, previous.new_zeros(()))
-        self.centre, moved = finite_or(dynamics.function(self.previous, inputs), self.previous)
+        self.centre, moved = finite_or(
+            dynamics.function(self.previous, inputs, previous.shape[-1]), self.previous
+        )
         self.alive = held & moved
         self.process_noise = dynamics.disturbance(self.previous, inputs, previous.shape[-1])
 
@@ -38,8 +43,9 @@ class Target:
 
     def draw(self, generator: Generators) -> Tensor:
         """States (batch, N, n) from p(x | xₜ₋₁)."""
-        origin = self.view.space.origin(self.centre)
-        return self.point(self.process_noise.add_draw(origin, generator))
+        return self.view.dynamics.disturbed(
+            self.previous, self.inputs, self.centre, self.process_noise, generator
+        )
 
     def transition(self) -> Gaussian:
         """The Gaussians (batch, N, n) with the moments of p(z | xₜ₋₁)."""
@@ -47,22 +53,14 @@ class Target:
         root = linalg.cholesky_root(self.process_noise.covariance)
         return Gaussian.of(mean, root.expand(*mean.shape, -1))
 
-    def observe(self, x: Tensor) -> tuple[Tensor, Tensor, Disturbance]:
-        """log p(y | x) of points (batch, N, ..., n), with h(x) and the observation noise there."""
-        stage, y = self.view.observation, align(self.y, x.ndim)
-        image = stage.function(x, self.inputs)
-        noise = stage.disturbance(x, self.inputs, y.shape[-1])
-        residual = stage.space.minus(y.nan_to_num(0), image)
-        log_density = noise.log_density(residual.nan_to_num(0, 0, 0), ~y.isnan())
-        return torch.where(residual.sum(-1).isfinite(), log_density, torch.nan), image, noise
-
     def log_density(self, z: Tensor) -> Tensor:
         """log p(y | z) p(z | xₜ₋₁) of coordinates (batch, N, ..., n)."""
         origin = align(self.view.space.origin(self.centre), z.ndim)
         previous = align(self.previous, z.ndim).expand(*z.shape[:-1], -1)
         z, finite = z.nan_to_num(0, 0, 0), z.sum(-1).isfinite()
         noise = self.view.dynamics.disturbance(previous, self.inputs, previous.shape[-1])
-        joint = self.observe(self.point(z))[0] + noise.log_density(z - origin)
+        fit = observe(self.view.observation, self.point(z), self.y, self.inputs)[0]
+        joint = fit + noise.log_density(z - origin)
         return torch.where(finite, joint, torch.nan)
 
 
@@ -79,37 +77,35 @@ class PointFilter(ParticleFilter):
         """
 
     def start(self, prior: Gaussian, generator: Generators) -> Particles:
-        x = draw_points(prior, self.num_particles, generator)
-        return Particles.equal(as_points(self.model.view.space.project(x)))
+        x = draw_points(self.model.view.space, prior, self.num_particles, generator)
+        return Particles.equal(as_points(x, self.model.degrees_of_freedom))
 
     def advance(
         self, state: Particles, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Particles, Evidence]:
-        lost = y.new_full((), torch.nan)
+        stage, lost = self.model.view.observation, y.new_full((), torch.nan)
         state = self.resample(state, generator)
         target = Target(self.model, state.members.mean, y, inputs)
         blind = target.draw(generator)
-        fit, image, noise = target.observe(blind)
+        fit, image, noise = observe(stage, blind, y, inputs)
         members, log_increments = self.move(state.members, target, blind, fit, generator)
 
         x = select(target.alive & log_increments.isfinite(), members.mean, lost)
         members = Gaussian.of(x, members.matrix, factored=members.factored)
-        forecast, variance = _moments(noise, select(target.alive, image, lost))
+        forecast, variance = _moments(stage.space, noise, select(target.alive, image, lost))
         state, evidence = self.reweigh(
             state.log_weights, members, log_increments, forecast, variance, y
         )
-        return state, _unbounded(evidence, variance.isinf().all(-2), y)
+        return state, _unbounded(evidence, variance.isinf().all(-2), stage.space.observed(y))
 
     def summarise(self, state: Particles, covariance: bool) -> Summary:
-        points = Particles(as_points(state.members.mean), state.log_weights)
+        points = Particles(
+            as_points(state.members.mean, self.model.degrees_of_freedom), state.log_weights
+        )
         return super().summarise(points, covariance)
 
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
-        require_density(
-            "observation_noise",
-            self.model.view.observation.disturbance(x, inputs, width),
-            type(self).__name__,
-        )
+        require_density(self.model.view.observation, x, inputs, width, type(self).__name__)
 
 
 class GuidedFilter(PointFilter):
@@ -140,26 +136,23 @@ class GuidedFilter(PointFilter):
 
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super().check_model(x, inputs, width)
-        require_density(
-            "process_noise",
-            self.model.view.dynamics.disturbance(x, inputs, x.shape[-1]),
-            type(self).__name__,
-        )
+        require_density(self.model.view.dynamics, x, inputs, x.shape[-1], type(self).__name__)
 
 
-def as_points(x: Tensor) -> Gaussian:
-    """Points (..., n) as Gaussians without variance."""
-    return Gaussian.of(x, torch.zeros_like(x).unsqueeze(-2), factored=False)
+def observe(
+    stage: Stage, x: Tensor, y: Tensor, inputs: Inputs
+) -> tuple[Tensor, Tensor, Disturbance]:
+    """log p(y | x) of points (batch, N, ..., n), with h(x) and the observation noise there."""
+    y, size = align(y, x.ndim), y.shape[-1]
+    image, noise = stage.function(x, inputs, size), stage.disturbance(x, inputs, size)
+    residual = stage.residual(y, image, noise)
+    log_density = noise.log_density(residual.nan_to_num(0, 0, 0), stage.space.observed(y))
+    return torch.where(residual.sum(-1).isfinite(), log_density, torch.nan), image, noise
 
 
-def draw_points(prior: Gaussian, count: int, generator: Generators) -> Tensor:
-    """`count` draws (batch, count, n) from each of (batch, n). A diagonal prior stays diagonal."""
-    batch_size, size = prior.mean.shape
-    check_size(f"a sample of {count:,}", batch_size, count, size)
-    white = normal((batch_size, count, size), prior.mean, generator)
-    if prior.matrix.shape[-2] == size:
-        return prior.mean.unsqueeze(1) + white @ prior.root
-    return prior.mean.unsqueeze(1) + colour(white, prior.matrix.unsqueeze(1))
+def as_points(x: Tensor, freedom: int) -> Gaussian:
+    """Points (..., n) with so many degrees of freedom, as Gaussians without variance."""
+    return Gaussian.of(x, x.new_zeros(*x.shape[:-1], 1, freedom), factored=False)
 
 
 def finite_or(x: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
@@ -173,20 +166,21 @@ def log_reference(xi: Tensor, root: Tensor) -> Tensor:
     return -(xi.square() + LOG_TWO_PI).sum(-1) / 2 - linalg.diagonal(root).log().sum(-1)
 
 
-def _moments(noise: Disturbance, value: Tensor) -> tuple[Tensor, Tensor]:
+def _moments(space: Space, noise: Disturbance, value: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of value + noise: value and infinity where the noise has none."""
+    origin = space.origin(value)
     try:
         shift = noise.add_mean(value.new_zeros(())).nan_to_num(0, 0, 0)
         variance = linalg.diagonal(noise.covariance).nan_to_num(torch.inf, torch.inf)
     except NotImplementedError:
-        return value, torch.full_like(value, torch.inf)
-    return value + shift, variance.expand_as(value)
+        return value, torch.full_like(origin, torch.inf)
+    return space.unchart(origin + shift, value), variance.expand_as(origin)
 
 
-def _unbounded(evidence: Evidence, components: Tensor, y: Tensor) -> Evidence:
+def _unbounded(evidence: Evidence, components: Tensor, observed: Tensor) -> Evidence:
     """Noise without a variance, such as Cauchy's, leaves those components' forecast without one."""
     variance = torch.where(components, torch.inf, evidence.predicted_observation_variance)
-    nis = torch.where((components & ~y.isnan()).any(-1), torch.nan, evidence.nis)
+    nis = torch.where((components & observed).any(-1), torch.nan, evidence.nis)
     return evidence._replace(predicted_observation_variance=variance, nis=nis)
 
 
@@ -195,8 +189,15 @@ def check_model_type(model: object) -> None:
         raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
 
 
-def require_density(name: str, noise: Disturbance, user: str) -> None:
-    """Refuse Gaussian noise that is singular, whatever the units of its components."""
+def require_density(stage: Stage, x: Tensor, inputs: Inputs, size: int, user: str) -> None:
+    """Refuse noise inside a function, and Gaussian noise that is singular in any units."""
+    name, noise = stage.noise.name, stage.disturbance(x, inputs, size)
+    if not stage.has_density:
+        raise ValueError(
+            f"{user} needs the density of what {stage.function.name} returns, but {name} is "
+            f"NonAdditive, which gives none. Let {stage.function.name} return a distribution, or "
+            "use ImplicitParticleFilter, a bank or EnsembleKalmanFilter"
+        )
     distribution = getattr(noise, "distribution", None)
     if distribution is not None and not isinstance(distribution, MultivariateNormal):
         return

@@ -51,23 +51,27 @@ class KalmanProposalFilter(GuidedFilter):
 
     def start(self, prior: Gaussian, generator: Generators) -> Particles:
         x = super().start(prior, generator).members.mean
-        return Particles.equal(self._keep(x, prior.root.unsqueeze(1).expand(*x.shape, -1)))
+        return Particles.equal(self._keep(x, prior.root.unsqueeze(1).expand(*x.shape[:2], -1, -1)))
 
     def propose(
         self, members: Gaussian, target: Target, generator: Generators
     ) -> tuple[Gaussian, Tensor]:
+        space = self.model.view.space
         if self.carry_covariance:
             belief = Gaussian.of(target.previous, members.root)
             predicted = self.bank.predict(belief, target.inputs)
         else:
-            predicted = target.transition()
+            steps = target.transition()
+            predicted = Gaussian.of(*space.place(steps.mean, steps.root, target.centre))
         q, _ = self.bank.update(predicted, target.y, target.inputs)
-        xi = normal(q.mean.shape, q.mean, generator)
-        x = self.model.view.space.chart(q.mean, target.centre) + colour(xi, q.root, factored=True)
-        return self._keep(x, q.root), log_reference(xi, q.root)
+        xi = normal(q.variance.shape, q.mean, generator)
+        z = space.chart(q.mean, target.centre) + colour(xi, q.root, factored=True)
+        return self._keep(z, q.root), log_reference(xi, q.root)
 
     def _keep(self, x: Tensor, root: Tensor) -> Gaussian:
-        return Gaussian.of(x, root.nan_to_num(0, 0, 0)) if self.carry_covariance else as_points(x)
+        if self.carry_covariance:
+            return Gaussian.of(x, root.nan_to_num(0, 0, 0))
+        return as_points(x, root.shape[-1])
 
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super().check_model(x, inputs, width)

@@ -17,6 +17,7 @@ class RoundingWarning(RuntimeWarning):
 
 def rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
     """The first sign, with its remedy. Each search ends at a few reductions if nothing is near."""
+    y = by_freedom(y, result.predicted_observation_variance)
     if _rounds_y(result, y):
         return RoundingWarning(
             "y is so large beside its noise that float32 rounds it visibly. Use float64 for y "
@@ -33,6 +34,13 @@ def rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
             "float64 for y and the model, or subtract an origin"
         )
     return None
+
+
+def by_freedom(values: Tensor, variance: Tensor) -> Tensor:
+    """Values as wide as their variance. Where a rotation makes those differ, their least size."""
+    if values.shape[-1] == variance.shape[-1]:
+        return values
+    return values.abs().amin(-1, keepdim=True).expand_as(variance)
 
 
 def _informative(result: FilterResult) -> Tensor:
@@ -64,7 +72,7 @@ def _rounds_the_state(result: FilterResult) -> bool:
     Without process noise a deviation may fairly shrink through that range, and then stay below it.
     Particles can collapse in any type.
     """
-    mean, variance = result.mean, result.variance
+    mean, variance = by_freedom(result.mean, result.variance), result.variance
     if result.ess is not None:
         return False
     ratio = (mean * _GRAIN).square_().div_(variance).nan_to_num_(0, 0, 0)[:, 1:]

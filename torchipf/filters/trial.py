@@ -63,7 +63,7 @@ def try_values(filter: AnyFilter, state: TensorGroup, rows: Rows, given: Inputs)
             audit_mean(stage.noise, trial, jacobian=filter.needs_jacobians)
     usage = rehearse(filter, state, first.y, first.inputs)
     audit_values(trial, usage)
-    twice = _differentiated_twice(filter, usage, trial) if torch.is_grad_enabled() else ()
+    twice = _differentiated_twice(filter, usage) if torch.is_grad_enabled() else ()
     flaws = (missing_curvature(part, trial) for part in twice)
     view.audited[_kind(filter, state)] = next((found for found in flaws if found), None)
 
@@ -83,14 +83,14 @@ def _kind(filter: AnyFilter, state: TensorGroup) -> Hashable:
     return type(filter).__name__, filter.needs_jacobians, shape, torch.is_grad_enabled()
 
 
-def _differentiated_twice(filter: AnyFilter, usage: Usage, trial: Trial) -> Iterator[Map]:
+def _differentiated_twice(filter: AnyFilter, usage: Usage) -> Iterator[Map]:
     """The functions whose second derivatives the gradient of a call needs."""
     view = filter.model.view
     for stage in view.stages:
         if stage.function in usage.linearised:
             yield stage.function
-            if stage.noise in usage.linearised:
-                yield noise_mean(stage.noise, trial.size(stage.noise))
+        if stage.noise in usage.linearised and filter.needs_jacobians:
+            yield noise_mean(stage.noise)
     if filter.needs_slopes:
         yield squared(view.observation.function)
 

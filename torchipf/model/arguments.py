@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchipf.model.gaussian import Gaussian
+from torchipf.model.priors import check_prior, check_sizes
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs
 
@@ -17,6 +18,7 @@ def working_dtype(*tensors: Tensor) -> torch.dtype:
 
 def batched_prior(model: StateSpaceModel, prior: Gaussian | None, batch_size: int) -> Gaussian:
     """The call's prior, or else the model's, with one Gaussian for each sequence."""
+    check = check_sizes if prior is None else check_prior
     prior = model.prior if prior is None else prior
     if not isinstance(prior, Gaussian):
         raise TypeError(f"prior is a {type(prior).__name__}, but must be a torchipf.Gaussian")
@@ -27,6 +29,7 @@ def batched_prior(model: StateSpaceModel, prior: Gaussian | None, batch_size: in
             f"or ({batch_size}, {size})"
         )
     prior.check("prior")
+    check(model.view.space, prior)
     leading = prior.mean.ndim - 1
     dtype = working_dtype(prior.mean, model.prior_mean, *model.parameters())
     prior = prior.to(model.prior_mean.device, dtype)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 from torch.overrides import TorchFunctionMode
 
 from torchipf.model.derivatives import leaves
@@ -15,7 +15,7 @@ from torchipf.model.disturbance import moments, unvalidated
 from torchipf.model.mixing import audit_rows
 from torchipf.model.noise import ConstantNoise
 from torchipf.model.observer import EXITS, Observer
-from torchipf.model.parts import Map, NoiseSource, Part
+from torchipf.model.parts import Map, NoiseSource, Part, width_of
 from torchipf.model.rounding import rounded_input
 from torchipf.model.tensors import Inputs
 from torchipf.model.trial import Trial, self_checks
@@ -88,6 +88,8 @@ def audit_map(
     x = x.detach().requires_grad_(x.requires_grad or by_autograd)
     with _watching(part, x):
         value = part.call(x.clone(), inputs)
+    if isinstance(value, Distribution):
+        raise TypeError(f"{part.name} returned a distribution, so its noise must be None")
     if not isinstance(value, Tensor):
         raise TypeError(f"{part.name} returned a {type(value).__name__}, not a tensor")
     rows, given = x.shape[1], tuple(x.shape[1:])
@@ -112,25 +114,25 @@ def audit_map(
     return value.shape[1]
 
 
-def audit_noise(part: NoiseSource, x: Tensor, inputs: Inputs, size: int, owner: str) -> None:
+def audit_noise(part: NoiseSource, x: Tensor, inputs: Inputs, size: int | None, owner: str) -> None:
     """Try a noise on x (1, rows, n)."""
     with nullcontext() if isinstance(part.function, ConstantNoise) else _watching(part, x):
         value = part.evaluate(x, inputs)
-    part.check_shape(value, x.shape[1], size, owner)
+    part.check_shape(value, x.shape[1], size or width_of(value), owner)
 
 
 def audit_mean(noise: NoiseSource, trial: Trial, *, jacobian: bool) -> None:
     """Settle whether a noise's mean reads the state. One that does not need not be linearised."""
     if isinstance(noise.function, ConstantNoise):
         return
-    noise.mean_reads_state = True
+    noise.mean_reads_state, noise.is_fixed_gaussian = True, False
     x, inputs = next(trial.cases(noise))
     try:
         with unvalidated(), Observer(x) as observer:
             law = noise.evaluate(x, inputs)
             if not isinstance(law, Distribution):
                 return
-            mean = moments(law)[0]
+            mean, spread = moments(law)[0], _gaussian_spread(law)
     except Exception:  # It has no mean, or the trial's states lie outside its domain.
         return
     derived, varies = observer.derives(mean), mean.ndim > 1 and bool(mean.diff(dim=0).any())
@@ -140,6 +142,18 @@ def audit_mean(noise: NoiseSource, trial: Trial, *, jacobian: bool) -> None:
             "derivatives. Write it with torch operations, or use UKFBank"
         )
     noise.mean_reads_state = derived or varies or observer.branches
+    noise.is_fixed_gaussian = not (
+        spread is None or observer.derives(spread) or observer.branches or observer.exits
+    )
+
+
+def _gaussian_spread(law: Distribution) -> Tensor | None:
+    """What sets the covariance of a law, if it is Gaussian."""
+    while isinstance(law, Independent):
+        law = law.base_dist
+    if isinstance(law, MultivariateNormal):
+        return law.scale_tril
+    return law.scale if isinstance(law, Normal) else None
 
 
 class Usage(NamedTuple):
@@ -159,7 +173,7 @@ def audit_values(trial: Trial, usage: Usage) -> None:
         for count in sorted(counts):
             audit_rows(part, trial, count // len(trial.x))
     for part in usage.rows:
-        complaints = (self_checks(part, *case, trial.size(part)) for case in trial.cases(part))
+        complaints = (self_checks(part, *case) for case in trial.cases(part))
         if complaint := next(filter(None, complaints), None):
             warnings.warn(f"in {part.name}, {complaint}", RuntimeWarning, stacklevel=2)
     if rounding := next(filter(None, (rounded_input(part, trial) for part in usage.rows)), None):

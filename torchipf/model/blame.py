@@ -26,15 +26,16 @@ def blame(
 
     `inputs` are the row's, each (k,). The answer reads as "dynamics returned NaN".
     """
-    if not (mean + variance).isfinite().all():
+    if not (mean.isfinite().all() and variance.isfinite().all()):
         return None
     inputs = {key: value.unsqueeze(0) for key, value in inputs.items()}
     generator = torch.Generator().manual_seed(0)
-    state, noise = _SPREAD * torch.randn(2, 1, _TRIALS, len(mean), generator=generator).to(mean)
+    state, noise = _SPREAD * torch.randn(2, 1, _TRIALS, len(variance), generator=generator).to(mean)
     # A part may refuse these made-up states, as a distribution refuses a negative scale.
     with suppress(ValueError, RuntimeError, IndexError):
         at_mean = _fault(model, mean.view(1, 1, -1), 0, inputs, jacobians)
-        return at_mean or _fault(model, mean + state * variance.sqrt(), noise, inputs, False)
+        around = model.view.space.plus(mean, state * variance.sqrt())
+        return at_mean or _fault(model, around, noise, inputs, False)
     return None
 
 
@@ -49,9 +50,10 @@ def _fault(
             return f"{function.name} returned {'NaN' if value.isnan().any() else 'infinity'}"
         if jacobians and not function.linearise(x, inputs, size)[1].isfinite().all():
             return f"the Jacobian of {function.name} is not finite"
-        variance = diagonal(stage.disturbance(x, inputs, size).covariance)
+        function, noise = stage.around(x, inputs, size)
+        variance = diagonal(noise.covariance)
         if not variance.isfinite().all():
             return f"{stage.noise.name} has no finite covariance"
         if stage is model.view.dynamics:
-            x = value + white * variance.sqrt()
+            x = stage.space.plus(function(x, inputs), white * variance.sqrt())
     return None

@@ -41,9 +41,9 @@ def missing_curvature(part: Map, trial: Trial) -> str | None:
     )
 
 
-def noise_mean(noise: NoiseSource, size: int) -> Map:
+def noise_mean(noise: NoiseSource) -> Map:
     """A noise's mean as a function in its own right."""
-    return _in_place_of(noise, lambda x, /, **inputs: noise.mean(x, inputs, size) + 0 * x[..., :1])
+    return _in_place_of(noise, lambda x, /, **inputs: noise.mean(x, inputs, None) + 0 * x[..., :1])
 
 
 def squared(part: Map) -> Map:

@@ -5,11 +5,18 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, StudentT, VonMises
+from torch.distributions import (
+    Categorical,
+    Distribution,
+    Independent,
+    MultivariateNormal,
+    StudentT,
+    VonMises,
+)
 
 from torchipf.fusion import internals
 from torchipf.fusion.modes import known_zero
-from torchipf.linalg import gaussian_log_density
+from torchipf.linalg import Images, cholesky_root, gaussian_log_density
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
 
@@ -27,6 +34,27 @@ class Disturbance:
     @property
     def mean(self) -> Tensor:
         return self.covariance.new_zeros(self.covariance.shape[-1])
+
+    @property
+    def size(self) -> int:
+        return self.covariance.shape[-1]
+
+    @property
+    def typical(self) -> Tensor:
+        """The mean, or for a noise that has none a value that it may take."""
+        return self.mean
+
+    @property
+    def root(self) -> Tensor:
+        """(..., d, d)."""
+        covariance = self.covariance
+        if covariance.shape[-2] > 1:
+            return cholesky_root(covariance)
+        return torch.diag_embed(colour(covariance.new_ones(()), covariance))
+
+    def beside(self, images: Images) -> tuple[Images, Tensor]:
+        """The images and the covariance that a Kalman step takes for their sum with this noise."""
+        return images, self.covariance
 
     def centred(self) -> "Disturbance":
         """Gaussian noise of the same covariance, without the mean."""
@@ -90,6 +118,17 @@ class DistributedDisturbance(Disturbance):
     def mean(self) -> Tensor:
         return self._per_vector(moments(self.distribution)[0], 1)
 
+    @property
+    def size(self) -> int:
+        return self._like.shape[-1]
+
+    @property
+    def typical(self) -> Tensor:
+        try:
+            return self.mean.nan_to_num(0, 0, 0)
+        except NotImplementedError:
+            return torch.zeros_like(self._like)
+
     def add_mean(self, value: Tensor) -> Tensor:
         mean, _ = self._mean_and_covariance()
         return value if mean is None else value + mean
@@ -116,7 +155,8 @@ class DistributedDisturbance(Disturbance):
         harmless = torch.zeros_like(flat)
         with contextlib.suppress(NotImplementedError):  # As for counts and mixtures.
             harmless = torch.distributions.transform_to(support)(harmless)
-        values = self.distribution.log_prob(torch.where(used & inside, flat, harmless))
+        with unvalidated():
+            values = self.distribution.log_prob(torch.where(used & inside, flat, harmless))
         terms = torch.where(used, torch.where(inside, values, -torch.inf), 0)
         return terms.sum(-1).reshape(residual.shape[:-1]).to(residual.dtype)
 
@@ -127,6 +167,10 @@ def moments(law: Distribution) -> tuple[Tensor, Tensor]:
         return law.loc, torch.where(law.df > 2, law.scale**2 * law.df / (law.df - 2), torch.inf)
     if isinstance(law, VonMises):  # Its variance is the circular one: take the wrapped normal's.
         return law.mean, -2 * torch.log1p(-law.variance)
+    if isinstance(law, Categorical):  # Its own are NaN, but its classes have numbers.
+        classes = torch.arange(law.probs.shape[-1], device=law.probs.device)
+        mean = (law.probs * classes).sum(-1)
+        return mean, (law.probs * (classes - mean.unsqueeze(-1)).square()).sum(-1)
     return law.mean, law.variance
 
 

@@ -17,14 +17,15 @@ class Gaussian(TensorGroup):
 
     Args:
         mean: (..., n).
-        covariance: (..., n, n), or (n,) variances. It may be singular.
+        covariance: (..., n, n), or (n,) variances. It may be singular. On a space with fewer
+            degrees of freedom than stored numbers, such as SO(3), it has the size of those.
     """
 
     def __init__(self, mean: Any, covariance: Any) -> None:
         mean, covariance = as_float(mean), as_float(covariance)
         if mean.ndim == 0:
             raise ValueError("mean is a scalar, but must have shape (..., n)")
-        size = mean.shape[-1]
+        size = min(mean.shape[-1:] + covariance.shape[-1:])
         if covariance.shape != (size,) and covariance.shape[-2:] != (size, size):
             raise ValueError(
                 f"covariance has shape {tuple(covariance.shape)}, but a mean of shape "
@@ -34,7 +35,7 @@ class Gaussian(TensorGroup):
         self._given = mean, covariance
         matrix = covariance.unsqueeze(0) if covariance.ndim == 1 else covariance
         try:
-            batch = torch.broadcast_tensors(mean, matrix.select(-2, 0))[0].shape[:-1]
+            batch = torch.broadcast_tensors(mean[..., :size], matrix.select(-2, 0))[0].shape[:-1]
         except RuntimeError:
             raise ValueError(
                 f"mean has shape {tuple(mean.shape)} and covariance {tuple(covariance.shape)}, "
@@ -42,7 +43,7 @@ class Gaussian(TensorGroup):
             ) from None
         dtype = torch.promote_types(mean.dtype, matrix.dtype)
         self.hold(
-            mean.to(dtype).expand(*batch, size), matrix.to(dtype).expand(*batch, -1, size), False
+            mean.to(dtype).expand(*batch, -1), matrix.to(dtype).expand(*batch, -1, size), False
         )
 
     def hold(self, mean: Tensor, matrix: Tensor, factored: bool) -> None:
@@ -85,10 +86,15 @@ class Gaussian(TensorGroup):
         """The upper triangular U with covariance = UᵀU, (..., n, n)."""
         if self._factored:
             return self._matrix
-        return root_of_sum(torch.zeros_like(self.mean).unsqueeze(-2), self._matrix)
+        return root_of_sum(torch.zeros_like(self._matrix[..., :1, :]), self._matrix)
 
     def sample(self, generator: Generators = None) -> Tensor:
         """One reparameterised draw from each Gaussian, (..., n)."""
+        if self.mean.shape[-1] != self._matrix.shape[-1]:
+            raise ValueError(
+                "this Gaussian lives on a space that it does not know: draw a step δ from its "
+                "covariance, and take space.plus(mean, δ)"
+            )
         white = normal(self.mean.shape, self.mean, generator)
         return self.mean + colour(white, self._matrix, factored=self._factored)
 

@@ -32,7 +32,7 @@ _SHRINK = 0.9371
 def audit_rows(part: Part, trial: Trial, copies: int) -> None:
     """Try a part as the filter calls it, on `copies` rows for each sequence."""
     copies = min(copies, max(2, _ENOUGH_ROWS // len(trial.x)))
-    evaluate = partial(attempt, part, size=trial.size(part))
+    evaluate = partial(attempt, part)
     x = scattered(trial.x.repeat_interleave(copies, 0))
     for time, sequences in trial.telling(part).items():
         inputs = {key: u.repeat_interleave(copies, 0) for key, u in trial.row(part, time).items()}

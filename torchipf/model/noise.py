@@ -133,6 +133,13 @@ class DistributionNoise(ConstantNoise):
         return torch.atleast_1d(moments(self())[1])
 
 
+def as_noise(name: str, value: Any) -> Any:
+    """Any form of noise as something to call."""
+    if isinstance(value, Distribution):
+        return DistributionNoise(value)
+    return value if callable(value) else FixedNoise(name, value)
+
+
 class _Slot(NamedTuple):
     """Where the module holds one of a distribution's tensors, and what it is broadcast to."""
 

@@ -17,21 +17,36 @@ from torchipf.model.derivatives import value_and_jacobian
 from torchipf.model.disturbance import DistributedDisturbance, Disturbance, unvalidated
 from torchipf.model.noise import ConstantNoise
 from torchipf.model.tensors import Inputs, align, select
+from torchipf.spaces.base import Space
+from torchipf.spaces.flat import Real, Wrapping
+
+# Where the inputs hold the value of a noise that enters the function. No signature can name it.
+DRAW = "the draw"
+_ANYWHERE = Real()
 
 
 class Part:
     """How to call one part of a model, which is named in every error about it.
 
-    The function itself is an attribute of the model, where users can reach and replace it.
+    The function itself is an attribute of the model, where users can reach and replace it. It
+    gets points of the `domain` alone, and as its second argument any `inner` noise.
     """
 
     rank = 2  # The dimensions of one row's result.
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        domain: Space = _ANYWHERE,
+        inner: "NoiseSource | None" = None,
+    ) -> None:
         check_callable(name, function)
-        self.name, self.function = name, function
+        self.name, self.function, self.domain, self.inner = name, function, domain, inner
         parameters = _parameters(function)[1:]
         named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+        if inner is not None and named[:1] == parameters[:1]:
+            named = named[1:]
         self.named = tuple(p.name for p in named)
         self.required = tuple(p.name for p in named if p.default is p.empty)
         self.takes_all = any(p.kind is p.VAR_KEYWORD for p in parameters)
@@ -41,16 +56,30 @@ class Part:
 
     def call(self, x: Tensor, inputs: Inputs) -> Any:
         """The function's result for x (..., n) flattened to (rows, n), which any layer accepts."""
-        # The inputs are copied, so that a function may work in place.
-        keywords = {
-            key: align(value, x.ndim).expand(*x.shape[:-1], -1).clone().reshape(-1, value.shape[-1])
-            for key, value in inputs.items()
-            if self.takes(key)
-        }
-        x = x.reshape(-1, x.shape[-1])
+        keywords, x = self.keywords(x, inputs), x.reshape(-1, x.shape[-1])
         if fusion.is_traced(x):
             return fusion.replayed(self.name, self.rank, x, *keywords.values())
-        return self.function(x, **keywords)
+        return self.on_rows(x, **keywords)
+
+    def keywords(self, x: Tensor, inputs: Inputs) -> dict[str, Tensor]:
+        """What the function takes beside x, as (rows, k): copies, so it may work in place."""
+        taken = {key: value for key, value in inputs.items() if key != DRAW and self.takes(key)}
+        if self.inner is not None:
+            taken[DRAW] = inputs[DRAW] if DRAW in inputs else self.inner(x, inputs, None).typical
+        return {
+            key: align(value, x.ndim).expand(*x.shape[:-1], -1).clone().reshape(-1, value.shape[-1])
+            for key, value in taken.items()
+        }
+
+    @property
+    def on_rows(self) -> Callable[..., Any]:
+        """The function of x (rows, n) and its `keywords`."""
+        is_plain = self.inner is None and isinstance(self.domain, Real | Wrapping)
+        return self.function if is_plain else self._confined
+
+    def _confined(self, x: Tensor, /, **keywords: Tensor) -> Any:
+        draws = [keywords.pop(DRAW)] if self.inner is not None else []
+        return self.function(self.domain.confine(x), *draws, **keywords)
 
 
 class Map(Part):
@@ -58,10 +87,18 @@ class Map(Part):
 
     rank = 1
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
-        super().__init__(name, function)
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        domain: Space = _ANYWHERE,
+        inner: "NoiseSource | None" = None,
+    ) -> None:
+        super().__init__(name, function, domain, inner)
         supplied = getattr(function, "jacobian", None)
-        self.jacobian = None if supplied is None else Part(f"{name}.jacobian", supplied)
+        self.jacobian = (
+            None if supplied is None else Part(f"{name}.jacobian", supplied, domain, inner)
+        )
 
     def __call__(
         self, x: Tensor, inputs: Inputs, size: int | None = None, *, disposable: bool = False
@@ -89,16 +126,20 @@ class Map(Part):
 class ShiftedMap(Map):
     """A function plus the mean of its noise, where that mean depends on the state."""
 
-    def __init__(self, plain: Map, noise: "NoiseSource") -> None:
-        self.name, self.plain, self.noise = plain.name, plain, noise
+    def __init__(self, plain: Map, noise: "NoiseSource", space: Space) -> None:
+        self.name, self.plain, self.noise, self.space = plain.name, plain, noise, space
 
     def __call__(
         self, x: Tensor, inputs: Inputs, size: int | None = None, *, disposable: bool = False
     ) -> Tensor:
         value = self.plain(x, inputs, size)
-        return value + self.noise.mean(x, inputs, value.shape[-1])
+        origin = self.space.origin(value)
+        return self.space.unchart(origin + self.noise.mean(x, inputs, origin.shape[-1]), value)
 
     def linearise(self, x: Tensor, inputs: Inputs, size: int) -> tuple[Tensor, Tensor]:
+        if not self.space.flat:
+            return value_and_jacobian(lambda copies: self(copies, inputs, size), x, size)
+
         def mean(copies: Tensor) -> Tensor:
             # The zero gives autograd a path, even to a mean that is flat.
             return self.noise.mean(copies, inputs, size) + 0 * copies[..., :1]
@@ -129,8 +170,10 @@ def _held_constants() -> dict[Any, Disturbance] | None:
 class NoiseSource(Part):
     """The process noise or the observation noise."""
 
-    def __init__(self, name: str, function: Callable[..., Any]) -> None:
-        super().__init__(name, function)
+    def __init__(self, name: str, function: Callable[..., Any], domain: Space = _ANYWHERE) -> None:
+        super().__init__(name, function, domain)
+        # Whether the trial call found a Gaussian whose covariance does not depend on the state.
+        self.is_fixed_gaussian = False
         # Whether a distribution's mean may depend on the state. The trial call can rule that out.
         self.mean_reads_state = not isinstance(function, ConstantNoise)
 
@@ -139,8 +182,8 @@ class NoiseSource(Part):
             return fusion.replayed(self.name) if fusion.is_traced(x) else self.function()
         return self.call(x.clone(), inputs)
 
-    def __call__(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
-        """The noise, of `size` components, at the states x (..., n)."""
+    def __call__(self, x: Tensor, inputs: Inputs, size: int | None) -> Disturbance:
+        """The noise, of `size` components if that is given, at the states x (..., n)."""
         held = _held_constants() if isinstance(self.function, ConstantNoise) else None
         if held is None:
             return self._at(x, inputs, size)
@@ -153,13 +196,14 @@ class NoiseSource(Part):
         """Whether a noise from this source may have another mean at another state."""
         return self.mean_reads_state and isinstance(noise, DistributedDisturbance)
 
-    def mean(self, x: Tensor, inputs: Inputs, size: int) -> Tensor:
+    def mean(self, x: Tensor, inputs: Inputs, size: int | None) -> Tensor:
         """The noise's mean at states (..., n), also at those where it is no proper distribution."""
         with unvalidated():  # A sigma point may well give a Poisson a negative rate.
             return self._at(x, inputs, size).mean
 
-    def _at(self, x: Tensor, inputs: Inputs, size: int) -> Disturbance:
+    def _at(self, x: Tensor, inputs: Inputs, size: int | None) -> Disturbance:
         value = self.evaluate(x, inputs)
+        size = size or width_of(value)
         self.check_shape(value, x.numel() // x.shape[-1], size, "what it is added to")
         if isinstance(value, Distribution):
             return DistributedDisturbance(value, x[..., :1].expand(*x.shape[:-1], size))
@@ -200,6 +244,23 @@ class NoiseSource(Part):
         raise ValueError(
             f"{self.name} returned shape {shape} for {rows} states, but {owner} has {size} "
             f"components: expected {needed}"
+        )
+
+
+def width_of(noise: Any) -> int:
+    """The number of components of a covariance or of a distribution."""
+    if isinstance(noise, Distribution):
+        return (1, *noise.batch_shape, *noise.event_shape)[-1]
+    return (1, *getattr(noise, "shape", ()))[-1]
+
+
+def check_takes_noise(part: Part, noise: str) -> None:
+    kinds = [parameter.kind for parameter in _parameters(part.function)]
+    positional = sum(kind < inspect.Parameter.VAR_POSITIONAL for kind in kinds)
+    if kinds and positional < 2 and inspect.Parameter.VAR_POSITIONAL not in kinds:
+        raise TypeError(
+            f"{noise} is NonAdditive, so {part.name} must take the noise as its second "
+            "positional argument, but it has none"
         )
 
 

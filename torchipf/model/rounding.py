@@ -42,7 +42,7 @@ def _shows(part: Part, trial: Trial, key: str, error: Tensor) -> bool:
     cast, error = inputs[key], error[rows]
 
     def moves(start: Tensor, *ends: Tensor) -> bool | None:
-        results = [attempt(part, x, inputs | {key: u}, trial.size(part)) for u in (start, *ends)]
+        results = [attempt(part, x, inputs | {key: u}) for u in (start, *ends)]
         if len(found := [result for result in results if result is not None]) < len(results):
             return None
         size = found[0].nan_to_num(0, 0, 0).abs().amax(0)

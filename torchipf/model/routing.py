@@ -84,14 +84,22 @@ def open_route(
     parts += [part for part in supplied if jacobians and part]
     x = x[(0,) * (x.ndim - 1)].unsqueeze(0)
     with full_precision(x):
-        route.record({part.name: _call_of(part, x, inputs) for part in parts})
+        inputs = {key: value[:1] for key, value in inputs.items()}
+        calls = {part.name: _call_of(part, x, inputs) for part in parts}
+        route.record(calls | _calls_of_spaces(model, x, inputs))
     return route
 
 
 def options_of(model: StateSpaceModel) -> tuple[object, ...]:
     """What a step reads of a model, other than through its functions."""
     return tuple(
-        (stage.space, isinstance(stage.noise.function, ConstantNoise), stage.noise.mean_reads_state)
+        (
+            type(stage),
+            stage.space,
+            isinstance(stage.noise.function, ConstantNoise),
+            stage.noise.mean_reads_state,
+            stage.noise.is_fixed_gaussian,
+        )
         for stage in model.view.stages
     )
 
@@ -99,7 +107,15 @@ def options_of(model: StateSpaceModel) -> tuple[object, ...]:
 def _call_of(part: Part, x: Tensor, inputs: Inputs) -> fusion.Call:
     if isinstance(part.function, ConstantNoise):
         return fusion.Call(part.function, (), {})
-    return fusion.Call(part.function, (x,), {k: v[:1] for k, v in inputs.items() if part.takes(k)})
+    return fusion.Call(part.on_rows, (x,), part.keywords(x, inputs))
+
+
+def _calls_of_spaces(model: StateSpaceModel, x: Tensor, inputs: Inputs) -> dict[str, fusion.Call]:
+    """A space of the user's own is recorded like any other function of theirs."""
+    calls, stage = model.view.space.calls(x), model.view.observation
+    if stage.space.is_own:
+        calls |= stage.space.calls(stage.function(x, inputs))
+    return {name: fusion.Call(function, args, {}) for name, (function, args) in calls.items()}
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from torchipf.model.audit import Usage, audit_values
 from torchipf.model.blame import blame
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.noise import ConstantNoise
+from torchipf.model.priors import draw_point
 from torchipf.model.randomness import Generators
 from torchipf.model.routing import check_fuse, is_short, open_route, options_of, seconds_in_torch
 from torchipf.model.state_space import StateSpaceModel
@@ -44,7 +45,7 @@ def simulate(
     check_fuse(fuse)
     check_count("steps", steps)
     check_count("batch_size", batch_size)
-    x = batched_prior(model, prior, batch_size).sample(generator)
+    x = draw_point(model.view.space, batched_prior(model, prior, batch_size), generator)
     given, inputs = inputs or {}, checked_inputs(model, inputs, (batch_size, steps), x)
     with full_precision(x):
         width = model.view.audit(x, row(inputs, 0))
@@ -73,7 +74,7 @@ def simulate(
         step, sequence = lost.T.nonzero()[0].tolist()
         before = (result.states[:, step - 1] if step else x)[sequence].detach()
         now = {key: value[sequence, step] for key, value in inputs.items()}
-        cause = blame(model, before, torch.zeros_like(before), now) or (
+        cause = blame(model, before, before.new_zeros(model.degrees_of_freedom), now) or (
             "the dynamics diverged, an input is not finite, or a noise returned no covariance"
         )
         raise ValueError(

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchipf.model.disturbance import DistributedDisturbance, unvalidated
-from torchipf.model.parts import Map, Part
+from torchipf.model.parts import Map, Part, width_of
 from torchipf.model.tensors import Inputs
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -38,10 +38,6 @@ class Trial:
     def __post_init__(self) -> None:
         self.x = self.x.detach().reshape(len(self.x), -1, self.x.shape[-1])[:, 0]
         self._telling = {key: self._telling_rows(value) for key, value in self.inputs.items()}
-
-    def size(self, part: Part) -> int:
-        """The number of components of what a part gives, or is added to."""
-        return self.width if part.name.startswith("observation") else self.x.shape[-1]
 
     def states(self, sequence: int = 0) -> Tensor:
         """A few states (rows, n) near one sequence's."""
@@ -103,7 +99,7 @@ def scattered(x: Tensor) -> Tensor:
     return x + reach(x) * spread_out(x)
 
 
-def attempt(part: Part, x: Tensor, inputs: Inputs, size: int) -> Tensor | None:
+def attempt(part: Part, x: Tensor, inputs: Inputs) -> Tensor | None:
     """The numbers (rows, ...) that a part gives for x (rows, n), or None if it cannot.
 
     A trial's states are made up, so a part that raises on them is not at fault.
@@ -111,7 +107,7 @@ def attempt(part: Part, x: Tensor, inputs: Inputs, size: int) -> Tensor | None:
     with suppress(Exception), unvalidated():
         value = part.call(x.clone(), inputs)
         if isinstance(value, Distribution):
-            return _fingerprint(value, x.new_zeros(len(x), size))
+            return _fingerprint(value, x.new_zeros(len(x), width_of(value)))
         if not isinstance(part, Map):  # One matrix may serve all the rows.
             value = value.expand(len(x), *value.shape[-2:])
         value = value.reshape(len(x), -1)
@@ -140,12 +136,12 @@ def open_checks() -> list[Check] | None:
     return None if torch.compiler.is_compiling() else _CHECKS.get()
 
 
-def self_checks(part: Part, x: Tensor, inputs: Inputs, size: int) -> str | None:
+def self_checks(part: Part, x: Tensor, inputs: Inputs) -> str | None:
     """What the modules inside a part have to say against these arguments."""
     checks: list[Check] = []
     token = _CHECKS.set(checks)
     try:
-        attempt(part, x, inputs, size)
+        attempt(part, x, inputs)
     finally:
         _CHECKS.reset(token)
     for check in checks:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchipf.model.audit import audit_map, audit_noise
 from torchipf.model.noise import ConstantNoise, FixedNoise
-from torchipf.model.parts import Part
+from torchipf.model.parts import Part, check_takes_noise
 from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs, check_covariance
 from torchipf.model.trial import neutral_count
@@ -38,12 +38,7 @@ class View:
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return (
-            self.dynamics.function,
-            self.observation.function,
-            self.dynamics.noise,
-            self.observation.noise,
-        )
+        return *self.dynamics.parts, *self.observation.parts
 
     def takes(self, key: str) -> bool:
         """Whether some part takes the input called `key`."""
@@ -84,12 +79,8 @@ class View:
         with torch.inference_mode(False), torch.enable_grad():
             x = like.detach().flatten(0, -2)[:1].repeat(1, rows, 1).requires_grad_(gradients)
             inputs = {key: value[:1].detach() for key, value in inputs.items()}
-            audit_map(self.dynamics.function, x, inputs, size, "the state", jacobian=jacobians)
-            width = audit_map(self.observation.function, x, inputs, width, "y", jacobian=jacobians)
-            audit_noise(self.dynamics.noise, x, inputs, size, "the state")
-            audit_noise(self.observation.noise, x, inputs, width, "y")
-        self.observation.space.check(width)
-        return width
+            _audit_stage(self.dynamics, x, inputs, size, "the state", jacobians)
+            return _audit_stage(self.observation, x, inputs, width, "y", jacobians)
 
     def check_noise(
         self, x: Tensor | None = None, inputs: Inputs | None = None, at: str = ""
@@ -102,3 +93,15 @@ class View:
                 value = part.evaluate(x, inputs or {})
                 if isinstance(value, Tensor) and value.isfinite().all():
                     check_covariance(f"what {part.name} returned{at}", value)
+
+
+def _audit_stage(
+    stage: Stage, x: Tensor, inputs: Inputs, size: int | None, owner: str, jacobians: bool
+) -> int:
+    if stage.function.inner is not None:
+        check_takes_noise(stage.function, stage.noise.name)
+    size = audit_map(stage.function, x, inputs, size, owner, jacobian=jacobians)
+    stage.space.check(size, "observation_space" if owner == "y" else "state_space", owner)
+    owner = owner if stage.space.freedom(size) == size else f"a step of {owner}"
+    audit_noise(stage.noise, x, inputs, stage.noise_size(size), owner)
+    return size

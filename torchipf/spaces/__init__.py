@@ -1,6 +1,10 @@
 """Where a state or an observation lives. All geometry is here, and none is in a filter."""
 
 from torchipf.spaces.base import Space
-from torchipf.spaces.flat import Real
+from torchipf.spaces.flat import Angle, Real
+from torchipf.spaces.interval import Interval
+from torchipf.spaces.poses import SE2, SE3
+from torchipf.spaces.product import Product
+from torchipf.spaces.rotations import SO3
 
-__all__ = ["Real", "Space"]
+__all__ = ["SE2", "SE3", "SO3", "Angle", "Interval", "Product", "Real", "Space"]

@@ -3,20 +3,18 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchipf.spaces.base import Space
-
-# A step of more than π would wrap round to the other side.
-LARGEST_TURN = 2.5
+from torchipf.spaces.base import LARGEST_TURN, Space
 
 
 class Flat(Space):
     """A step is a sum, and a chart changes nothing."""
+
+    flat = True
 
     def plus(self, x: Tensor, delta: Tensor) -> Tensor:
         return self.project(x + delta)
@@ -36,20 +34,39 @@ class Flat(Space):
     def unchart(self, z: Tensor, anchor: Tensor) -> Tensor:
         return z
 
+    def observed(self, y: Tensor) -> Tensor:
+        return ~y.isnan()
+
+    def difference(self, y: Tensor, x: Tensor) -> Tensor:
+        return self.minus(y.nan_to_num(0), x)
+
+    def reading(self, y: Tensor, anchor: Tensor) -> Tensor:
+        return self.chart(y, anchor)
+
 
 @dataclass(frozen=True)
 class Real(Flat):
-    """n real numbers, or without n as many as there are."""
+    """So many real numbers, or without a size as many as there are."""
 
-    n: int | None = None
+    size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.size is not None and (type(self.size) is not int or self.size < 1):
+            raise ValueError(f"Real got {self.size!r}, but needs a whole number of at least 1")
+
+    def __repr__(self) -> str:
+        return f"Real({self.size or ''})"
 
 
 @dataclass(frozen=True)
 class Wrapping(Flat):
     """Any count of real numbers, of which those at the `indices` wrap at ±π."""
 
-    name: str
     indices: tuple[int, ...]
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        return self.indices
 
     def minus(self, x: Tensor, y: Tensor) -> Tensor:
         return self.project(x - y)
@@ -70,9 +87,10 @@ class Wrapping(Flat):
     def excess(self, x: Tensor, steps: Tensor) -> Tensor:
         return (steps.abs() * self._mask(steps)).amax(-1, keepdim=True) / LARGEST_TURN
 
-    def check(self, size: int) -> None:
+    def check(self, size: int, name: str, owner: str) -> None:
         if any(not -size <= index < size for index in self.indices):
-            raise ValueError(f"{self.name} is {self.indices}, but there are {size} components")
+            shorthand = name.replace("space", "angles")
+            raise ValueError(f"{shorthand} is {self.indices}, but there are {size} components")
 
     def _turned(self, x: Tensor, beyond: Tensor) -> Tensor:
         turns = (beyond.detach() / math.tau).round().nan_to_num(0, 0, 0)
@@ -85,10 +103,14 @@ class Wrapping(Flat):
         return functools.reduce(operator.or_, [position == index % size for index in self.indices])
 
 
-def with_angles(name: str, indices: Sequence[int]) -> Space:
-    """The space that an argument such as `state_angles` is short for."""
-    try:
-        indices = tuple(map(operator.index, indices))
-    except TypeError:
-        raise TypeError(f"{name} is {indices!r}, but must list indices, such as (2,)") from None
-    return Wrapping(name, indices) if indices else Real()
+class Angle(Wrapping):
+    """One angle in radians, which wraps at ±π."""
+
+    size = 1
+    check = Space.check
+
+    def __init__(self) -> None:
+        super().__init__((0,))
+
+    def __repr__(self) -> str:
+        return "Angle()"

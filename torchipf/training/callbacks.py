@@ -124,7 +124,8 @@ class TrajectoryFigure(Callback):
     ) -> None:
         if index == 0:
             rows = slice(window.skip, int(window.lengths[0]))
-            self._trajectory = Trajectory.of(outputs["result"], window.y, window.states, rows)
+            shown = Trajectory.of(outputs["result"], window.y, window.states, rows)
+            self._trajectory = shown.in_stored_numbers(module.filter.model)
 
     def on_test_batch_end(self, *arguments: Any) -> None:
         self.on_validation_batch_end(*arguments)

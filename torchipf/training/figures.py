@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchipf.filters import FilterResult
+from torchipf.model import StateSpaceModel
+from torchipf.spaces import Space
 
 _Z_90 = 1.6449
 _STATES, _OBSERVATIONS, _ROWS = 3, 1, 1000
@@ -41,8 +43,24 @@ class Trajectory(NamedTuple):
         parts = [torch.arange(y.shape[1]) + start, *(field[member] for field in fields)]
         return Trajectory(*(part[rows][-_ROWS:].detach().to("cpu", copy=True) for part in parts))
 
+    def in_stored_numbers(self, model: StateSpaceModel) -> "Trajectory":
+        """With a variance for each number that is drawn, such as each of a quaternion's four."""
+        states, readings = (stage.space for stage in model.view.stages)
+        return self._replace(
+            variance=_stored(states, self.mean, self.variance),
+            predicted_variance=_stored(readings, self.predicted, self.predicted_variance),
+        )
+
     def followed_by(self, other: "Trajectory") -> "Trajectory":
         return Trajectory(*(torch.cat(pair)[-_ROWS:] for pair in zip(self, other, strict=True)))
+
+
+@torch.no_grad()
+def _stored(space: Space, mean: Tensor, variance: Tensor) -> Tensor:
+    if variance.shape == mean.shape:
+        return variance
+    mean = mean.unsqueeze(-2)
+    return (space.plus(mean, variance.sqrt().diag_embed()) - mean).square().sum(-2)
 
 
 def trajectory_figure(

@@ -158,7 +158,7 @@ class FilterModule(LightningModule):
     def _carry(self, result: FilterResult, generator: torch.Generator) -> None:
         """Keep the state for the next window. A lost sequence starts again from the prior."""
         self._carried = result.state.detach()
-        alive = (result.mean + result.variance).sum(-1)[:, -1].isfinite()
+        alive = (result.mean.sum(-1) + result.variance.sum(-1))[:, -1].isfinite()
         alive &= result.log_likelihood[:, -1].isfinite()
         if not alive.all():
             fresh = self.filter.initial_state(len(alive), generator=generator).detach()
@@ -223,7 +223,7 @@ class FilterModule(LightningModule):
         scored = window.scored
         if window.states is not None:
             truth = window.states.where(scored.unsqueeze(-1), torch.nan)
-            share = evaluation.coverage(result, truth, angles=self.filter.model.state_angles)
+            share = evaluation.coverage(result, truth, space=self.filter.model.view.space)
             known = terms["state_mse"].size
             terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
             terms["distance"] = Mean(terms["state_mse"].total, (~truth.isnan()).any(-1).sum())

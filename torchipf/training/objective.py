@@ -77,7 +77,7 @@ class Objective:
             raise ValueError("the objective needs true states: name their columns in data.states")
         model, scored = filter.model, window.scored
         result, forecast = self._run(filter, window, state, generator)
-        observed = ~window.y.isnan() & scored.unsqueeze(-1)
+        observed = model.view.observation.space.observed(window.y) & scored.unsqueeze(-1)
         terms = {"likelihood": Mean(-result.log_likelihood[scored].sum(), observed.sum())}
         if window.states is not None:
             terms["state_mse"], terms["state_nll"] = gaussian_errors(
@@ -140,8 +140,8 @@ def gaussian_errors(
     mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, space: Space
 ) -> tuple[Mean, Mean]:
     """The squared error and the Gaussian negative log density, over the known entries."""
-    known = ~truth.isnan() & rows.unsqueeze(-1)
-    square, variance = space.minus(mean, truth)[known].square(), variance[known]
+    known = space.observed(truth) & rows.unsqueeze(-1)
+    square, variance = space.difference(truth, mean)[known].square(), variance[known]
     density = (square / variance + (math.tau * variance).log()) / 2
     return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
 
