@@ -89,23 +89,22 @@ class KalmanBank(Filter[Gaussian]):
 
     def _linearised(
         self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int
-    ) -> tuple[Tensor, linalg.Images, Tensor, Disturbance]:
-        """An anchor, the belief's images in the chart there, a covariance to add, and the noise."""
+    ) -> tuple[Tensor, linalg.Images, Disturbance]:
+        """An anchor, the belief's images in the chart there, and the noise to add to them."""
         function, noise = stage.around(belief.mean, inputs, size, belief.root, self.needs_jacobians)
-        anchor, images = self.linearise(stage, function, belief, inputs, size)
-        return anchor, *noise.beside(images), noise
+        return *self.linearise(stage, function, belief, inputs, size), noise
 
     def _predict(self, inputs: Inputs, belief: Gaussian) -> Gaussian:
         stage = self.model.view.dynamics
-        anchor, images, Q, noise = self._linearised(stage, belief, inputs, belief.mean.shape[-1])
-        mean, root = linalg.predict(images.values, Q, images.spread, images.lift)
+        anchor, images, noise = self._linearised(stage, belief, inputs, belief.mean.shape[-1])
+        mean, root = linalg.predict(images.values, noise.covariance, images.spread, images.lift)
         return Gaussian.of(*stage.space.place(noise.add_mean(mean), root, anchor))
 
     def _update(self, y: Tensor, inputs: Inputs, belief: Gaussian) -> Posterior:
         stage, space = self.model.view.observation, self.model.view.space
-        anchor, images, R, noise = self._linearised(stage, belief, inputs, y.shape[-1])
+        anchor, images, noise = self._linearised(stage, belief, inputs, y.shape[-1])
         origin, y = space.origin(belief.mean), align(y, belief.mean.ndim).type_as(anchor)
-        y = stage.reading(y, anchor, noise)
+        R, y = noise.covariance, stage.reading(y, anchor, noise)
         if self.huber is not None:
             R, exchange, plain_variance = _huber(self.huber, images, R, y)
         mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
@@ -141,12 +140,12 @@ class KalmanBank(Filter[Gaussian]):
 
     def _smooth_one(self, inputs: Inputs, filtered: Gaussian, later: Gaussian) -> Gaussian:
         stage, space = self.model.view.dynamics, self.model.view.space
-        anchor, images, Q, noise = self._linearised(stage, filtered, inputs, later.mean.shape[-1])
+        anchor, images, noise = self._linearised(stage, filtered, inputs, later.mean.shape[-1])
         predicted = space.unchart(noise.add_mean(linalg.moments(*images)[0]), anchor)
         surprise, rows = space.minus(later.mean, predicted), later.root
         if space.mixes:
             _, rows = space.carry(space.chart(predicted, later.mean), rows, later.mean)
-        shift, root = linalg.smooth_back(filtered.root, images, Q, surprise, rows)
+        shift, root = linalg.smooth_back(filtered.root, images, noise.covariance, surprise, rows)
         return Gaussian.of(*space.place(space.origin(filtered.mean) + shift, root, filtered.mean))
 
     def accept(self, state: Any) -> Gaussian:

@@ -16,7 +16,7 @@ from torch.distributions import (
 
 from torchipf.fusion import internals
 from torchipf.fusion.modes import known_zero
-from torchipf.linalg import Images, cholesky_root, gaussian_log_density
+from torchipf.linalg import cholesky_root, gaussian_log_density
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
 
@@ -51,10 +51,6 @@ class Disturbance:
         if covariance.shape[-2] > 1:
             return cholesky_root(covariance)
         return torch.diag_embed(colour(covariance.new_ones(()), covariance))
-
-    def beside(self, images: Images) -> tuple[Images, Tensor]:
-        """The images and the covariance that a Kalman step takes for their sum with this noise."""
-        return images, self.covariance
 
     def centred(self) -> "Disturbance":
         """Gaussian noise of the same covariance, without the mean."""

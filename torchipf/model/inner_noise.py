@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor, nn
 
 from torchipf import linalg
@@ -81,11 +80,8 @@ class _Passed(Disturbance):
     """What a noise has become by passing through a function: a shift, and deviations."""
 
     def __init__(self, shift: Tensor, deviations: Tensor) -> None:
-        self._shift, self._deviations = shift, deviations
-
-    @property
-    def covariance(self) -> Tensor:
-        return self._deviations.mT @ self._deviations
+        super().__init__(deviations.mT @ deviations)
+        self._shift = shift
 
     @property
     def mean(self) -> Tensor:
@@ -96,9 +92,3 @@ class _Passed(Disturbance):
 
     def remove_mean(self, value: Tensor) -> Tensor:
         return value - self._shift
-
-    def beside(self, images: linalg.Images) -> tuple[linalg.Images, Tensor]:
-        """The deviations join those of the images, since their square is often singular."""
-        mean, deviations = linalg.moments(*images)
-        values = torch.cat([mean.unsqueeze(-2), deviations, self._deviations], -2)
-        return linalg.Images(values), mean.new_zeros(1, mean.shape[-1])
