@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchipf.filters.results import FilterResult, LostSequenceWarning, Summary
 from torchipf.filters.rows import Rows
+from torchipf.fusion.modes import known_finite
 from torchipf.model.blame import blame
 from torchipf.model.state_space import StateSpaceModel
 
@@ -70,6 +71,8 @@ def report_lost(
 
     `start` gives the estimate before the first row. `jacobians` is whether the filter takes them.
     """
+    if known_finite(result.mean, result.variance, result.log_likelihood):
+        return
     lost = is_lost(result)
     if not lost.any():
         return

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchipf.filters.results import FilterResult
 from torchipf.filters.rounding import rounding_in
-from torchipf.fusion.modes import readable
+from torchipf.fusion.modes import known_finite, readable
 from torchipf.model.arguments import checked_inputs, row
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
@@ -51,8 +51,10 @@ class Rows:
     def result(self, fields: Sequence[Any], state: Any) -> FilterResult:
         """The result of these rows, blanked where there was nothing to predict or to compare."""
         *summary, log_likelihood, predicted, spread, nis = fields
-        zero, observed = self.y.new_zeros(()), ~self.y.isnan().all(-1)
-        log_likelihood, nis = select(observed, log_likelihood, zero), select(observed, nis, zero)
+        zero = self.y.new_zeros(())
+        if not known_finite(self.y):
+            observed = ~self.y.isnan().all(-1)
+            log_likelihood, nis = (select(observed, part, zero) for part in (log_likelihood, nis))
         forecast = [predicted, spread]
         if self.unknowable is not None:
             forecast = [select(~self.unknowable, part, zero + torch.nan) for part in forecast]
@@ -92,10 +94,13 @@ def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengt
     active = None if lengths is None else _active(lengths, y)
     if active is not None:
         y = select(active, y, y.new_full((), torch.nan))
-    _refuse("y", y.isinf().any(-1), "is infinite", "Use NaN to mark a missing value")
+    if not known_finite(y):
+        _refuse("y", y.isinf().any(-1), "is infinite", "Use NaN to mark a missing value")
 
     unknowable = None
     for key, value in inputs.items():
+        if active is None and known_finite(value):
+            continue
         finite = value.isfinite().all(-1)
         needed = torch.ones_like(finite) if active is None else active
         usable = finite & needed

@@ -1,6 +1,7 @@
 """What the surrounding PyTorch modes allow, and how to keep them out of the filter's algebra."""
 
 import functools
+import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
@@ -45,6 +46,11 @@ def known_zero(tensor: Tensor) -> bool:
     That is on the CPU alone, and never while the operations are being traced or watched.
     """
     return is_plain(tensor) and tensor.is_cpu and not tensor.requires_grad and not tensor.any()
+
+
+def known_finite(*tensors: Tensor) -> bool:
+    """Whether a search for NaN and infinity can be skipped, after one quick sum."""
+    return all(is_plain(x) and x.is_cpu and math.isfinite(x.detach().sum().abs()) for x in tensors)
 
 
 def differentiated(*tensors: Tensor) -> bool:

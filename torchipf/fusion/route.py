@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -114,7 +114,7 @@ class Route:
                 self.reason = f"{name} {reason}"
             except Exception as error:  # The torch route tells the user, if it is an error there.
                 self.reason = f"{name} fails for a single row, with {error!r}"
-        self.key = tuple((name, each.key) for name, each in self._recordings.items())
+        self.key = _token(tuple((name, each.key) for name, each in self._recordings.items()))
 
     @property
     def numbers(self) -> list[float]:
@@ -221,8 +221,16 @@ class Route:
                 raise Unfusable("the compiled loop and the torch route disagree on the first rows")
 
 
+@lru_cache(4 * _MOST_PLANS)
+def _token(key: Any) -> object:
+    """A stand-in for a long key, which is then quick to compare."""
+    return object()
+
+
 def _without_effects(call: Call) -> Recording:
     """A first call may fill a cache of its own. After that it must leave no trace."""
+    if not call.args:
+        return call.recorded()
     after = surroundings(call.function)[0]
     for _ in range(2):
         before, recording = after, call.recorded()

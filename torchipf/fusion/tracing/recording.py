@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -115,15 +115,19 @@ class Recording(TorchDispatchMode):
         # Validation would read values. A bad parameter shows as NaN instead.
         validating, Distribution._validate_args = Distribution._validate_args, False
         try:
-            with _Outside(self), self:
-                result = function(*args, **kwargs)
+            if self.given or not isinstance(function, nn.Module):
+                with _Outside(self), self:
+                    result = function(*args, **kwargs)
+            else:  # Nothing in it depends on a row, and all that it reads is its own.
+                result = function()
+                for x in (*function.parameters(), *function.buffers()):
+                    self.slot(x)
         finally:
             Distribution._validate_args = validating
         results, self.form = trees.flatten(result)
-        self.results = [self.slot(x) for x in results]
-        outside = tuple(
-            (self.tensors[slot].shape, self.tensors[slot].dtype) for slot in self.captured
-        )
+        self.results = [self.slot(x, made=not self.given) for x in results]
+        seen = (self.tensors[slot] for slot in (*self.captured, *self.results))
+        outside = tuple((x.shape, x.dtype) for x in seen)
         written: list[Any] = [self.steps, self.exits, self._fixed, self.results, kwargs]
         self.key = *[tuple(part) for part in written], outside, self.form
 
