@@ -21,10 +21,12 @@ FLAGS = (
     "-shared",
     "-fPIC",
 )
-# GCC's alone. The first lets it fuse products with sums, and the rest save a quarter of its time.
+# GCC's alone: the four passes of -O2 that pay here, and then some of -O1 that only take time.
 _GCC = (
     "-fexpensive-optimizations",
     "-fipa-ra",
+    "-ftree-pre",
+    "-ftree-vrp",
     "-fira-region=one",
     "-fno-dse",
     "-fno-tree-pta",
