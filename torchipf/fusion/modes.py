@@ -43,8 +43,10 @@ def is_plain(tensor: Tensor) -> bool:
 def known_zero(tensor: Tensor) -> bool:
     """Whether work can be skipped because a tensor is all zero, where looking costs nothing.
 
-    That is on the CPU alone, and never while the operations are being traced or watched.
+    That is on the CPU, unless the operations are being watched, and for a constant of a trace.
     """
+    if isinstance(tensor, Symbolic):
+        return not tensor.ids.any()
     return is_plain(tensor) and tensor.is_cpu and not tensor.requires_grad and not tensor.any()
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Transform
 
 from torchipf.fusion import internals
-from torchipf.fusion.modes import readable
+from torchipf.fusion.modes import known_zero, readable
 from torchipf.linalg import dense, diagonal
 from torchipf.model.disturbance import moments
 from torchipf.model.tensors import as_float, check_covariance, register
@@ -46,7 +46,11 @@ class FixedNoise(ConstantNoise):
         check_covariance(name, self())
 
     def forward(self) -> Tensor:
-        return self.value if self.value.ndim == 2 else self.value.unsqueeze(0)
+        if self.value.ndim == 1:
+            return self.value.unsqueeze(0)
+        # People write independent noise as a matrix, and its variances alone are much cheaper.
+        variances = self.value.diagonal()
+        return variances.unsqueeze(0) if known_zero(self.value - variances.diag()) else self.value
 
 
 class DiagonalNoise(ConstantNoise):

@@ -15,6 +15,8 @@ from torchipf.fusion.ir.ids import NODE_SHIFT, STOP, Ids, ids_of, nodes_of
 # From the gradient of a node, those of its `sources`. It is told which of them are wanted.
 Pullback = Callable[[Any, Sequence[bool]], Sequence[Any]]
 
+POSITIVE = "positive"
+
 
 class Unfusable(Exception):
     """Why a step cannot be compiled, in words for the user."""
@@ -147,6 +149,18 @@ class Graph:
                 seen.add(node.index)
                 pending.extend(node.reads)
         return [self.nodes[index] for index in sorted(seen)]
+
+    def positive(self, nodes: Iterable[int]) -> bool:
+        """Whether all their entries are known to be above zero. An input can be declared so."""
+
+        def holds(node: Node) -> bool:
+            if node.kind in ("scalar", "each") and node.data == "where":
+                return all(self.positive(nodes_of(np.asarray(arg))) for arg in node.args[1:])
+            if node.kind == "copy":
+                return self.positive(node.reads)
+            return node.data > 0 if node.kind == "constant" else node.data is POSITIVE
+
+        return all(holds(self.nodes[index]) for index in nodes)
 
     def known(self, ids: Ids) -> np.ndarray | None:
         """The values, if all are constants."""

@@ -122,6 +122,8 @@ def scalar(op: str, *args: int) -> int:
         found = shortcut(op, values)
         if found is not None:
             return args[found] if isinstance(found, int) else target.constant(found)
+        if op == "eq" and values[1] == 0 and target.positive([nodes[0].index]):
+            return ZERO
         if op == "sub" and values[0] == 0:
             return scalar("neg", args[1])
     if op == "div" and nodes[1].scope.depth < nodes[0].scope.depth and values[1] != 0:
@@ -173,6 +175,8 @@ def _each(op: str, arrays: list[Ids]) -> Value:
         return (
             Value(arrays[found]) if isinstance(found, int) else lift(found).expand(arrays[0].shape)
         )
+    if op == "eq" and same[1] == 0 and target.positive(nodes_of(arrays[0])):
+        return zeros(*arrays[0].shape)
     for base, extra in (arrays, arrays[::-1]) if op == "add" else ():
         if 4 * np.count_nonzero(extra) <= extra.size:  # As when a diagonal is added.
             ids, changed = base.copy(), extra != ZERO

@@ -126,10 +126,13 @@ class Recording(TorchDispatchMode):
             Distribution._validate_args = validating
         results, self.form = trees.flatten(result)
         self.results = [self.slot(x, made=not self.given) for x in results]
+        # A constant noise is most often positive, which spares a step its care for exact sensors.
+        constants = () if self.given else self.results
+        self.positive = tuple(slot for slot in constants if (self.tensors[slot] > 0).all())
         seen = (self.tensors[slot] for slot in (*self.captured, *self.results))
         outside = tuple((x.shape, x.dtype) for x in seen)
         written: list[Any] = [self.steps, self.exits, self._fixed, self.results, kwargs]
-        self.key = *[tuple(part) for part in written], outside, self.form
+        self.key = *[tuple(part) for part in written], outside, self.positive, self.form
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchipf.fusion import trees
-from torchipf.fusion.ir.graph import Node, Unfusable, graph
+from torchipf.fusion.ir.graph import POSITIVE, Node, Unfusable, graph
 from torchipf.fusion.ir.values import Value
 from torchipf.fusion.tracing import movement
 from torchipf.fusion.tracing.recording import INDEXING, Number, Recording, Slot, Step
@@ -110,7 +110,8 @@ class Replay:
             tensor = self.recording.tensors[slot]
             shape, dtype = tensor.shape, self.dtype if tensor.is_floating_point() else tensor.dtype  # type: ignore[assignment]
         if slot not in self.arguments:
-            self.arguments[slot] = graph().array("input", [], shape, scope=graph().top)
+            fact = POSITIVE if slot in self.recording.positive else None
+            self.arguments[slot] = graph().array("input", [], shape, fact, scope=graph().top)
         return Symbolic(Value(self.arguments[slot].ids), dtype)
 
     def __call__(self, *given: Tensor) -> list[Tensor]:
