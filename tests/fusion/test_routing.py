@@ -11,8 +11,10 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchipf as ipf
+from tests.fusion.routes import assert_routes_agree
 from tests.textbook import column, scalar, seeded
 from torchipf.fusion import draws
+from torchipf.fusion.loop import Loop
 from torchipf.fusion.tracing.symbolic import RULES
 
 Y = column(1, 2, 0.5, 1)
@@ -109,7 +111,7 @@ def test_anything_else_runs_in_torch_and_says_why(function, reason, monkeypatch)
     expected = ipf.UKFBank(scalar(dynamics=function), fuse=False)(Y)
     monkeypatch.setattr("torchipf.model.routing.PATIENCE", 0)
     filter = ipf.UKFBank(scalar(dynamics=function))
-    assert torch.equal(filter(Y).mean, expected.mean)
+    assert_close(filter(Y).mean, expected.mean)
     assert filter.explain(Y).startswith("torch")
     assert reason in filter.explain(Y)
     with pytest.raises(ValueError, match=f"fuse is True.*dynamics.*{reason}"):
@@ -156,7 +158,7 @@ def test_a_wrong_loop_is_caught_before_it_is_used(monkeypatch):
     monkeypatch.setitem(RULES, "asinh", RULES["sinh"])
     expected = ipf.UKFBank(scalar(dynamics=torch.asinh), fuse=False)(Y)
     with pytest.warns(RuntimeWarning, match="disagree"):
-        assert torch.equal(ipf.UKFBank(scalar(dynamics=torch.asinh))(Y).mean, expected.mean)
+        assert_close(ipf.UKFBank(scalar(dynamics=torch.asinh))(Y).mean, expected.mean)
 
 
 def test_a_wrong_gradient_is_caught_before_it_is_used(monkeypatch):
@@ -179,3 +181,28 @@ def test_a_block_holds_the_draws_of_its_rows(dtype, generator):
     rows = [[draws.uniform((3, *shape), like, source) for shape in shapes] for _ in range(50)]
     expected = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
     assert_close(draws.block(shapes, 50, like, generator()), expected, rtol=0, atol=0)
+
+
+def branching(x):
+    return x.sin() if x.isfinite().all() else x
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_the_algebra_is_compiled_where_the_whole_step_is_not(streamed, monkeypatch):
+    monkeypatch.setattr("torchipf.model.routing.PATIENCE", 0)
+    model = scalar(dynamics=branching, process_noise=ipf.DiagonalNoise([1.0])).double()
+    y, names = Y.double(), set()
+    run = Loop.run
+    monkeypatch.setattr(Loop, "run", lambda *args: names.add(args[1].name[0]) or run(*args))
+
+    def work(fuse, generator):
+        filter = ipf.ImplicitParticleFilter(ipf.UKFBank(model), 4, fuse=None if fuse else False)
+        if not streamed:
+            return filter(y, generator=generator)
+        state = filter.initial_state(1, generator=generator)
+        for row in y.unbind(1):
+            state, result = filter.step(state, row, generator=generator)
+        return result
+
+    assert_routes_agree(work, list(model.parameters()))
+    assert names == {"predict", "update"}

@@ -156,7 +156,8 @@ class Filter(nn.Module, ABC, Generic[State]):
             if first:
                 trial.try_shapes(self, state, y_t, now.inputs)
                 trial.try_values(self, state, now.as_sequence(), inputs or {})
-            following, fields = self._take(state, now, generator, return_covariance)
+            with routing.for_a_step(self, y_t, state):
+                following, fields = self._take(state, now, generator, return_covariance)
         result = now.result(fields, following)
         if first:
             now.warn_of_rounding(result)

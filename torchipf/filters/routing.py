@@ -1,9 +1,12 @@
 """Whether a filter's call is compiled, and what the compiled step depends on."""
 
 import types
+from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import torch
+from torch import Tensor
 
 from torchipf import fusion
 from torchipf.filters.rows import Rows
@@ -24,25 +27,46 @@ _SHORT_JOB = "compiling would take longer than the whole job"
 
 
 def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool) -> fusion.Route:
-    """The route of a call. Short calls add up, so that a loop of them ends up compiled."""
+    """The route of a call."""
     routing.check_fuse(filter.fuse)
-    x, *others = state.tensors()
-    against = fusion.obstacle(rows.y) or filter.unfusable or _overridden(filter)
-    if filter.fuse is None and against is None:
-        held = [x, *others, rows.y, *filter.parameters()]
-        gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
-        members = x.numel() // x.shape[-1]
-        entries = sum(tensor.numel() for tensor in others) // members
-        if job := routing.current_job():
-            seconds = routing.seconds_in_torch(job.rows, members, entries, gradients, job.calls)
-            against = _SHORT_JOB if routing.is_short(seconds) else None
-        else:
-            seconds = routing.seconds_in_torch(len(rows), members, entries, gradients)
-            spent = filter.spent + seconds
-            filter.spent = spent if counted else filter.spent
-            against = _SHORT_CALL if routing.is_short(spent) else None
+    obstacle = fusion.obstacle(rows.y)
+    short = obstacle or _too_short(filter, rows.y, len(rows), state, 1, counted)
+    against = obstacle or filter.unfusable or _overridden(filter) or short
     options = {"fuse": filter.fuse, "against": against, "jacobians": filter.needs_jacobians}
-    return routing.open_route(filter, filter.model, x, rows[0].inputs, **options)  # type: ignore[arg-type]
+    x, inputs = state.tensors()[0], rows[0].inputs
+    route = routing.open_route(filter, filter.model, x, inputs, **options)  # type: ignore[arg-type]
+    if filter.fuse is None and not short:
+        route.otherwise = fusion.compiled_routines
+    return route
+
+
+def for_a_step(
+    filter: "Filter[Any]", y: Tensor, state: TensorGroup
+) -> AbstractContextManager[None]:
+    """Recording the model would cost more than one row does, so only the algebra is compiled."""
+    if filter.fuse is False or fusion.obstacle(y) or _too_short(filter, y, 1, state, 0, True):
+        return nullcontext()
+    return fusion.compiled_routines()
+
+
+def _too_short(
+    filter: "Filter[Any]", y: Tensor, rows: int, state: TensorGroup, calls: int, counted: bool
+) -> str | None:
+    """Short calls add up, so that a loop of them ends up compiled."""
+    if filter.fuse is not None:
+        return None
+    x, *others = state.tensors()
+    held = chain([x, *others, y], filter.parameters())
+    gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
+    members = x.numel() // x.shape[-1]
+    entries = sum(tensor.numel() for tensor in others) // members
+    if job := routing.current_job():
+        seconds = routing.seconds_in_torch(job.rows, members, entries, gradients, job.calls)
+        return _SHORT_JOB if routing.is_short(seconds) else None
+    spent = filter.spent + routing.seconds_in_torch(rows, members, entries, gradients, calls)
+    if counted:
+        filter.spent = spent
+    return _SHORT_CALL if routing.is_short(spent) else None
 
 
 def options_of(filter: "Filter[Any]") -> tuple[Any, ...]:

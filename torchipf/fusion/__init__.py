@@ -8,6 +8,7 @@ that into C++. This is the only package that uses torch's private names.
 """
 
 from torchipf.fusion.route import Call, Route, obstacle
+from torchipf.fusion.routines import compiled_routines, routine
 from torchipf.fusion.scan import Scan
 from torchipf.fusion.tracing.regions import is_traced, mapped, primitive, value_and_jacobian
 from torchipf.fusion.tracing.replay import replayed
@@ -16,10 +17,12 @@ __all__ = [
     "Call",
     "Route",
     "Scan",
+    "compiled_routines",
     "is_traced",
     "mapped",
     "obstacle",
     "primitive",
     "replayed",
+    "routine",
     "value_and_jacobian",
 ]

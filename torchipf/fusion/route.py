@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -79,7 +79,7 @@ _BUILDING = threading.RLock()
 
 
 class Route:
-    """How the scans of one call run. It is fused unless there is a `reason` against that.
+    """How the scans of one call run: fused, or if there is a `reason`, in torch and `otherwise`.
 
     Args:
         owner: the module whose step it is.
@@ -95,6 +95,7 @@ class Route:
     ) -> None:
         self.owner, self.setting, self.required = owner, setting, required
         self.reason: str | None = "nothing was recorded"
+        self.otherwise: Callable[[], AbstractContextManager[Any]] = nullcontext
         self.key: Any = None
         self._calls: Mapping[str, Call] = {}
         self._recordings: dict[str, Recording] = {}
@@ -130,7 +131,7 @@ class Route:
             else:
                 return loop.run(scan, self._recordings, generator, self._reference)
         self.refuse(self.reason)
-        with self.setting():
+        with self.setting(), self.otherwise():
             return scan.in_torch(generator)
 
     def foresee(self, scan: Scan) -> None:

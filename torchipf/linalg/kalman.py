@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchipf import fusion
 from torchipf.fusion.modes import known_zero
 from torchipf.linalg import exact
 from torchipf.linalg.factors import (
@@ -92,6 +93,7 @@ def as_rows(noise: Tensor, observed: Tensor | None = None) -> Noise:
     return Noise(rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0)
 
 
+@fusion.routine(ranks=(2, 2))
 def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean of `Images`, and the root of DᵀD + noise."""
     mean, deviations = moments(values, spread, lift)
@@ -104,6 +106,7 @@ def root_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -
     return as_rows(noise).root_with(deviations, blur)
 
 
+@fusion.routine(ranks=(2, 1, 2, 2, 1))
 def update(
     values: Tensor, mean: Tensor, root: Tensor, noise: Tensor, y: Tensor, spread: float, lift: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
