@@ -43,15 +43,20 @@ def by_freedom(values: Tensor, variance: Tensor) -> Tensor:
     return values.abs().amin(-1, keepdim=True).expand_as(variance)
 
 
-def _informative(result: FilterResult) -> Tensor:
-    """Not the rows that repeat exactly what is known, and so add nothing to the likelihood."""
-    return result.log_likelihood.abs().unsqueeze(-1) > 1e-5
+def _noisy(result: FilterResult, y: Tensor) -> Tensor:
+    """The readings that may have a noise for rounding to hide.
+
+    Not a row that adds nothing to the likelihood, nor a sensor whose variance is ever zero.
+    """
+    exact = (result.predicted_observation_variance == 0) & ~y.isnan()
+    exact = exact.any(1, True) if y.ndim == 3 else exact
+    return ~exact & (result.log_likelihood.abs().unsqueeze(-1) > 1e-5)
 
 
 def _rounds_y(result: FilterResult, y: Tensor) -> bool:
     # NaN where y is missing, and infinite where it was known exactly beforehand.
     ratio = (y * _GRAIN).square_().div_(result.predicted_observation_variance).nan_to_num_(0, 0, 0)
-    return bool(ratio.max() > 1 and (ratio * _informative(result)).max() > 1)
+    return bool(ratio.max() > 1 and (ratio * _noisy(result, y)).max() > 1)
 
 
 def _rounds_the_noise(result: FilterResult, y: Tensor) -> bool:
@@ -60,7 +65,7 @@ def _rounds_the_noise(result: FilterResult, y: Tensor) -> bool:
     least, most = variance.aminmax()
     if most * _GRAIN**2 < least:
         return False
-    counted = _informative(result) & ~y.isnan() & (variance > 0)
+    counted = _noisy(result, y) & ~y.isnan() & (variance > 0)
     widest = variance.where(counted, 0).cummax(1).values
     # A constraint is a constant y without noise, so its deviation is meant to vanish.
     return bool((counted & (y != y.roll(1, 1)) & (widest * _GRAIN**2 > variance)).any())
