@@ -125,7 +125,7 @@ class Route:
         """The last state and the outputs of every row."""
         if self.reason is None:
             try:
-                loop = self._loop(scan)
+                loop = self.loop(scan)
             except Unfusable as reason:
                 self.reason = str(reason)
             else:
@@ -185,7 +185,8 @@ class Route:
             ):
                 raise Unfusable(f"{name} does not do the same for every row and every call")
 
-    def _loop(self, scan: Scan) -> Loop:
+    def loop(self, scan: Scan) -> Loop:
+        """The scan's loop, built and checked."""
         plan = self._plan(scan)
         if plan.loop is None:
             raise Unfusable(plan.refusal)

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from torchipf.fusion import trees
-from torchipf.fusion.native import compiler
+from torchipf.fusion.ir.graph import Unfusable
+from torchipf.fusion.loop import Loop
 from torchipf.fusion.route import Route, obstacle
 from torchipf.fusion.scan import Scan
 
@@ -27,12 +28,13 @@ class Algebra(nn.Module):
     """The owner of every routine. It holds nothing."""
 
 
-_OWNER = Algebra()
+_OWNER, _MOST_LOOPS = Algebra(), 256
+_LOOPS: dict[Any, Loop | None] = {}
 
 
 @contextmanager
 def compiled_routines() -> Iterator[None]:
-    token = _WANTED.set(compiler.find() is not None)
+    token = _WANTED.set(True)
     try:
         yield
     finally:
@@ -42,7 +44,8 @@ def compiled_routines() -> Iterator[None]:
 def routine(ranks: Sequence[int]) -> Callable[[F], F]:
     """Mark a pure function of tensors with the given ranks, and then of plain numbers.
 
-    The first tensor has all the leading dimensions, and the others broadcast to it.
+    The first tensor has all the leading dimensions, and the others broadcast to it. The result is
+    a tuple of tensors.
     """
 
     def decorate(function: F) -> F:
@@ -64,13 +67,35 @@ def routine(ranks: Sequence[int]) -> Callable[[F], F]:
                 return state, function(*row, *numbers)
 
             rows = list(map(one_row, tensors, ranks))
-            scan = Scan((function.__name__, *numbers), step, like.new_zeros(len(rows[0]), 1), rows)
-            route = Route(_OWNER, nullcontext, required=False)
-            route.record({})
-            return trees.transform(
-                lambda x: x.view(leading + x.shape[2:]), route.run(scan, None)[1]
-            )
+            state = like.new_zeros(len(rows[0]), 1)
+            scan = Scan((function.__name__, *numbers), step, state, rows)
+            loop = _loop_for(scan)
+            if loop is None:
+                return function(*args)
+            if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
+                results = trees.flatten(_route().run(scan, None)[1])[0]
+            else:
+                results = loop.writes([state], rows)
+            return tuple(x.view(leading + x.shape[2:]) for x in results)
 
         return cast(F, wrapper)
 
     return decorate
+
+
+def _route() -> Route:
+    route = Route(_OWNER, nullcontext, required=False)
+    route.record({})
+    return route
+
+
+def _loop_for(scan: Scan) -> Loop | None:
+    key = scan.name, scan.state.dtype, *[x.shape for x in scan.rows]
+    if key not in _LOOPS:
+        if len(_LOOPS) > _MOST_LOOPS:
+            _LOOPS.clear()
+        try:
+            _LOOPS[key] = _route().loop(scan)
+        except Unfusable:
+            _LOOPS[key] = None
+    return _LOOPS.get(key)
