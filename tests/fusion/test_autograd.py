@@ -8,7 +8,7 @@ from torch.func import functional_call
 from torch.testing import assert_close
 
 import torchipf as ipf
-from tests.textbook import scalar
+from tests.textbook import scalar, seeded
 
 Y = torch.tensor([[[1.0], [2], [torch.nan], [0.5], [1]]], dtype=torch.float64)
 
@@ -102,3 +102,17 @@ def test_inference_mode_and_transforms(monkeypatch):
     total = torch.func.grad(lambda a: functional_call(filter, {name: a}, Y).mean.sum())
     a = filter.get_parameter(name)
     assert_close(total(a.detach()), torch.autograd.grad(expected.mean.sum(), a)[0])
+
+
+def test_an_unused_output_without_a_slope_does_not_spoil_the_gradient():
+    scale = nn.Parameter(torch.tensor([0.5], dtype=torch.float64))
+    model = scalar(observation_noise=lambda x: torch.distributions.Cauchy(0 * x, scale)).double()
+
+    def work(fuse):
+        filter = ipf.BootstrapParticleFilter(model, 20, fuse=fuse)
+        total = filter(Y, generator=seeded(0)).log_likelihood.sum()
+        (gradient,) = torch.autograd.grad(total, scale)
+        assert gradient.isfinite().all()
+        return gradient
+
+    on_both(work)

@@ -118,6 +118,7 @@ def test_anything_else_runs_in_torch_and_says_why(function, reason, monkeypatch)
         ipf.UKFBank(scalar(dynamics=function), fuse=True)(Y)
 
 
+@pytest.mark.filterwarnings("ignore:Converting a tensor")
 def test_an_input_cannot_slip_in_as_a_constant():
     filter = ipf.UKFBank(scalar(dynamics=lambda x, u: x * torch.Tensor([u[0, 0]])), fuse=True)
     assert filter.explain(Y, {"u": Y}).startswith("torch")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchipf.fusion import draws, trees
 from torchipf.fusion.ir.graph import Unfusable
-from torchipf.fusion.modes import has_storage
+from torchipf.fusion.modes import has_storage, known_finite
 from torchipf.fusion.native.launch import Kernel
 from torchipf.fusion.reference import Reference
 from torchipf.fusion.scan import Scan
@@ -22,8 +22,9 @@ from torchipf.fusion.tracing.trace import Trace
 # Draws are made for this many numbers at a time, so that they are still in the cache when read.
 _DRAWN_AT_ONCE = 2**20
 
-# Which of the arguments, and which of the rows, want a gradient. None if nothing does.
-Wanted = tuple[tuple[bool, ...], tuple[bool, ...]] | None
+# Which of the arguments, and which of the rows, want a gradient; and perhaps which outputs alone
+# pass one on. None if nothing does.
+Wanted = tuple[tuple[bool, ...], ...] | None
 
 
 class Loop:
@@ -52,13 +53,16 @@ class Loop:
 
     def build(self, wanted: Wanted) -> None:
         """Compile what is missing, side by side."""
-        program = self.trace.program
-        jobs = {None: (program, self.purpose)} if None not in self.kernels else {}
-        if wanted not in (None, *self.kernels):
-            jobs[wanted] = program.adjoint(*wanted), f"the gradient of {self.purpose}"  # type: ignore[index, misc]
+        missing = [key for key in dict.fromkeys([None, wanted]) if key not in self.kernels]
+        kernels = [self._kernel(key) for key in missing]
         with ThreadPoolExecutor(2) as pool:
-            built = pool.map(lambda job: Kernel(job[0], self.dtype, job[1]), jobs.values())
-            self.kernels |= zip(jobs, built, strict=True)
+            self.kernels |= zip(missing, pool.map(Kernel.loaded, kernels), strict=True)
+
+    def _kernel(self, wanted: Wanted) -> Kernel:
+        if wanted is None:
+            return Kernel(self.trace.program, self.dtype, self.purpose)
+        program = self.trace.program.adjoint(*wanted)
+        return Kernel(program, self.dtype, f"the gradient of {self.purpose}")
 
     def run(
         self,
@@ -156,51 +160,47 @@ class _Differentiated(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *upstream: Tensor | None) -> Any:
         call, (*tensors, history) = ctx.call, ctx.saved_tensors
-        loop, wanted, (arguments, state, reads, sources) = (
-            call.loop,
-            call.wanted,
-            call.groups(tensors),
-        )
+        loop, (arguments, state, reads, sources) = call.loop, call.groups(tensors)
         rows, drawn = reads[: call.rows], reads[call.rows :]
-        if torch.is_grad_enabled() or not all(g is None or has_storage(g) for g in upstream):
-            with torch.no_grad():
-                expected = _forward(loop, call.scan.backwards, arguments, state, reads, None)
-            found = call.reference.gradients(call.scan, state, rows, drawn, upstream, expected)
-            return (
-                None,
-                *[None] * len(arguments),
-                *found[0],
-                *found[1],
-                *[None] * len(drawn),
-                *found[2],
-            )
 
-        def given(g: Tensor | None, shape: torch.Size, repeated: int) -> Tensor:
-            return history.new_zeros(shape[repeated:]).expand(shape) if g is None else g
+        def results() -> list[Tensor]:
+            with torch.no_grad():
+                return _forward(loop, call.scan.backwards, arguments, state, reads, None)
+
+        if torch.is_grad_enabled() or not all(g is None or has_storage(g) for g in upstream):
+            of_state, of_rows, of_sources = call.reference.gradients(
+                call.scan, state, rows, drawn, upstream, results()
+            )
+            return None, *_nones(arguments), *of_state, *of_rows, *_nones(drawn), *of_sources
 
         seeds = [
-            given(g, s, 1 + (i >= len(state)))
-            for i, (g, s) in enumerate(zip(upstream, ctx.shapes, strict=True))
+            history.new_zeros(shape[1 + (i >= len(state)) :]).expand(shape) if g is None else g
+            for i, (g, shape) in enumerate(zip(upstream, ctx.shapes, strict=True))
         ]
-        first, written, totals = loop.kernels[wanted](
-            _flat(arguments, loop.dtype),
-            seeds[: len(state)],
-            [*(x.to(loop.dtype) for x in reads), *seeds[len(state) :]],
-            not call.scan.backwards,
-            history,
+        flat, reads = _flat(arguments, loop.dtype), [x.to(loop.dtype) for x in reads]
+        last, outputs, backwards = seeds[: len(state)], seeds[len(state) :], not call.scan.backwards
+        first, written, totals = loop.kernels[call.wanted](
+            flat, last, reads + outputs, backwards, history
         )
-        chosen = list(compress(arguments, wanted[0]))
-        pieces = totals.split([x.numel() for x in chosen]) if chosen else ()
-        of_arguments = [
-            piece.view(x.shape).to(x.dtype) for piece, x in zip(pieces, chosen, strict=True)
-        ]
-        return (
-            None,
-            *_spread(of_arguments, (*wanted[0], False)),
-            *first,
-            *_spread(written, wanted[1]),
-            *[None] * (len(drawn) + len(sources)),
+        used = tuple(g is not None for g in upstream[len(state) :])
+        spoilt = not (all(used) or known_finite(*first, totals))
+        if spoilt and known_finite(*compress(results()[len(state) :], used)):
+            # The zero for an unused output may have met an infinite slope. Autograd skips those.
+            loop.build(narrow := (*call.wanted, used))
+            reads += compress(outputs, used)
+            first, written, totals = loop.kernels[narrow](flat, last, reads, backwards, history)
+
+        chosen = list(compress(arguments, call.wanted[0]))
+        pieces = zip(
+            totals.split([x.numel() for x in chosen]) if chosen else (), chosen, strict=True
         )
+        of_arguments = _spread([g.view(x.shape).to(x.dtype) for g, x in pieces], call.wanted[0])
+        of_rows = _spread(written, call.wanted[1])
+        return None, *of_arguments, None, *first, *of_rows, *_nones(drawn), *_nones(sources)
+
+
+def _nones(tensors: Sequence[Tensor]) -> list[None]:
+    return [None] * len(tensors)
 
 
 def _spread(values: Sequence[Tensor], flags: Sequence[bool]) -> list[Tensor | None]:

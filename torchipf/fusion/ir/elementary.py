@@ -40,6 +40,10 @@ def _if_larger(f: Any, g: Any, a: Any, b: Any) -> Any:
     return f("where", a < b, 0, f("where", a.equals(b), g * 0.5, g))
 
 
+def _by_divisor(f: Any, g: Any, z: Any, a: Any, b: Any) -> Any:
+    return -g * f("round", (a - z) / b)
+
+
 def _by_base(f: Any, g: Any, z: Any, a: Any, b: Any) -> Any:
     return f("where", b.equals(0), 0, g * b * f("pow", a, b - 1))
 
@@ -87,7 +91,7 @@ ELEMENTARY = {
     # Only ever the slope of lgamma, and never folded.
     "digamma": Elementary(np.negative, [None]),
     "pow": Elementary(np.power, [_by_base, _by_exponent]),
-    "fmod": Elementary(np.fmod, [_same, lambda f, g, z, a, b: -g * f("round", (a - z) / b)]),
+    "fmod": Elementary(np.fmod, [_same, _by_divisor]),
     "max": Elementary(
         np.maximum,
         [

@@ -32,8 +32,10 @@ class Program:
     recalled: list[Node] = field(default_factory=list)
     results: list[Value] = field(default_factory=list)
 
-    def adjoint(self, arguments: Sequence[bool], reads: Sequence[bool]) -> "Program":
-        """The gradients of the chosen arguments and reads, given those of the writes.
+    def adjoint(
+        self, arguments: Sequence[bool], reads: Sequence[bool], writes: Sequence[bool] | None = None
+    ) -> "Program":
+        """The gradients of the chosen arguments and reads, given those of some or all writes.
 
         Its state is the gradient of this one's. It reads what this one reads, and then the
         gradients of the writes. It runs through the rows in the opposite order.
@@ -41,7 +43,10 @@ class Program:
         with building(self.graph) as target:
             wanted = [list(compress(self.arguments, arguments)), list(compress(self.reads, reads))]
             active = dependants([*self.state, *wanted[0], *wanted[1]])
-            outputs = [*self.following, *self.writes]
+            outputs = [
+                *self.following,
+                *(self.writes if writes is None else compress(self.writes, writes)),
+            ]
             seeds = [row_input(output.shape) for output in outputs]
 
             row = Sweep(active)

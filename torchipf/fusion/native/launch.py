@@ -25,20 +25,25 @@ def vector_bytes() -> int:
 
 
 class Kernel:
-    """A program that is ready to run. Its tensors are laid out as (sequence, row, ...)."""
+    """A program as native code. Its tensors are laid out as (sequence, row, ...)."""
 
     def __init__(self, program: Program, dtype: torch.dtype, purpose: str) -> None:
-        text, workspace = generate(program, _NUMBERS[dtype])
-        try:
-            self._run = cache.library(text, purpose).run
-        except OSError as error:
-            raise Unfusable(f"it could not be compiled: {error}") from None
-        self._run.argtypes, self._run.restype = [ctypes.c_void_p], None
+        self._text, workspace = generate(program, _NUMBERS[dtype])
+        self._purpose = purpose
         graph = program.graph
         self._workspace = workspace * graph.lanes
         self._side_by_side = graph.lanes if graph.time.wide else 1
         self._writes = [value.shape for value in program.writes]
         self._results = sum(value.ids.size for value in program.results)
+
+    def loaded(self) -> "Kernel":
+        """Itself, after the compiler or the cache has given it its code. Any thread may ask."""
+        try:
+            self._run = cache.library(self._text, self._purpose).run
+        except OSError as error:
+            raise Unfusable(f"it could not be compiled: {error}") from None
+        self._run.argtypes, self._run.restype = [ctypes.c_void_p], None
+        return self
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
         """Room for the state before each row."""
