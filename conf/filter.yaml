@@ -9,14 +9,16 @@
 defaults:
   - run
   - system: null  # a shipped system, or FILE.py[:FUNCTION]
+  - sensor_error: null  # a persistent error to add to the sensors
   - filter: uipf
   - data: file
   - _self_
 
-checkpoint: null   # from torchipf train
+checkpoint: null   # from torchipf fit or train
 trust: false       # let the checkpoint run code that is not torchipf's, such as your model's file
 smooth: false      # estimate each row from the later rows too
 lag: null          # smooth with at least this many later rows, in bounded memory; null for all
+free_run: null     # read only this many rows of y in each sequence, and predict the rest
 forecast: 0        # steps to predict past the end of each sequence
 future: null       # their inputs, as {dt: 0.1, u: [0, 0]}; dt is by default the median step
 output: null       # .csv, .tsv, .parquet or .npz; by default estimates.csv in the run's folder

@@ -10,6 +10,7 @@ defaults:
   - run
   - system: lorenz96_guess  # the model to learn, or FILE.py[:FUNCTION]
   - system@truth: lorenz96  # the model that simulates the data, unless data.path is given
+  - sensor_error: null  # a persistent error to add to the sensors
   - filter: uipf
   - data: file
   - objective: likelihood
@@ -31,13 +32,14 @@ split:
   by: null           # sequence or time; by default sequence, if there are three or more
   lead_in: null      # by time: earlier rows that are filtered to reach those held out; by default all
 
-batches:
-  size: 8
-  window: 10       # rows between optimiser steps; null for whole sequences
-  burn_in: 0       # rows after the prior that are not scored
-  segment: null    # cut training sequences into stretches of this many rows,
+batches:  # auto cuts a few long logs into stretches, and otherwise means 8, 10, null and null
+  size: auto
+  window: auto     # rows between optimiser steps; null for whole sequences
+  segment: auto    # cut training sequences into stretches of this many rows,
   stride: null     # whose starts lie this far apart
-  per_epoch: null  # windows between validations and checkpoints; by default one pass
+  per_epoch: auto  # windows between validations and checkpoints; null for one pass
+  start: auto      # of a stretch: estimate, the filter's own at its first row, or prior
+  burn_in: 0       # rows after the prior that are not scored
 
 freeze: []  # parts or parameters that keep their values, as [dynamics,*.bias]
 
@@ -61,5 +63,6 @@ patience: null   # stop after this many validations without a lower loss
 max_skipped: 10  # stop after this many non-finite steps in a row
 resume: null     # a last.ckpt to go on from
 test: true       # score the test split before and after
+free_run: null   # also score a free run that reads only this many of the test rows
 dtype: null      # float32 or float64; by default the model's own
 seed: 0          # of the initial weights, the shuffling and the filter's draws

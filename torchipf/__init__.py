@@ -12,6 +12,7 @@ __all__ = [
     "EnsembleKalmanFilter",
     "Filter",
     "FilterResult",
+    "FitResult",
     "FullNoise",
     "Gaussian",
     "ImplicitParticleFilter",
@@ -23,13 +24,15 @@ __all__ = [
     "Simulation",
     "StateSpaceModel",
     "UKFBank",
+    "fit",
     "nn",
     "simulate",
     "spaces",
     "systems",
+    "with_sensor_error",
 ]
 
-_SUBPACKAGES = ("evaluation", "filters", "linalg", "model", "nn", "spaces", "systems")
+_SUBPACKAGES = ("evaluation", "filters", "fitting", "linalg", "model", "nn", "spaces", "systems")
 
 # Torch takes seconds to import, which `torchipf --help` should not pay for. So a name is imported
 # when it is first used.
@@ -49,6 +52,7 @@ if TYPE_CHECKING:
         LostSequenceWarning,
         UKFBank,
     )
+    from torchipf.fitting import FitResult, fit, with_sensor_error
     from torchipf.model import (
         DiagonalNoise,
         FullNoise,
@@ -65,8 +69,8 @@ else:
             return importlib.import_module(f"{__name__}.{name}")
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        model, filters = __getattr__("model"), __getattr__("filters")
-        globals()[name] = getattr(model if name in model.__all__ else filters, name)
+        homes = map(__getattr__, ("model", "filters", "fitting"))
+        globals()[name] = getattr(next(home for home in homes if name in home.__all__), name)
         return globals()[name]
 
     def __dir__() -> list[str]:

@@ -12,7 +12,7 @@ data:
 split:
   validation: 0
   test: {observations: [yVal], inputs: {u: [uVal]}}
-batches: {size: 128, window: null, burn_in: 0, segment: 80, stride: 8, per_epoch: 40}
+batches: {size: 128, window: null, burn_in: 0, segment: 80, stride: 8, start: prior, per_epoch: 40}
 objective: {likelihood: 0.0, forecast_nll: 1.0, context: 5, horizon: null}
 optimizer: {lr: 0.04}
 schedule: {warmup: 0, floor: 0.01}

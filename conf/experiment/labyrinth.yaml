@@ -17,6 +17,7 @@ batches:
   size: 64
   segment: 250
   stride: 100
+  start: prior
   burn_in: 50
   window: 25
 

@@ -156,7 +156,7 @@ def test_a_mistake_gets_a_short_message(torchipf, words, message):
 
 
 def test_an_unknown_command_lists_the_known_ones(torchipf):
-    assert "train, filter" in torchipf("fit", status=2).err
+    assert "train, filter" in torchipf("learn", status=2).err
 
 
 @pytest.mark.parametrize("line", ["    return 1 / 0", "    return (1 +"])

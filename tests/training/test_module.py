@@ -7,9 +7,9 @@ from lightning.pytorch.callbacks import Callback
 
 import torchipf as ipf
 from tests.training.models import model
+from torchipf.fitting.parameters import freeze, learned_values
 from torchipf.training import FilterModule, SimulatedData
 from torchipf.training.callbacks import AtomicCheckpointIO, BestAndLast
-from torchipf.training.parameters import freeze, learned_values
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -102,8 +102,9 @@ def test_training_ends_with_the_best_weights(tmp_path):
     module = FilterModule(
         ipf.UKFBank(model()), optimizer=lambda p: torch.optim.Adam(p, 0.05, maximize=True)
     )
-    watch = Watch()
-    trainer(watch, BestAndLast(tmp_path), max_epochs=3).fit(module, datamodule=small())
+    watch, data = Watch(), small()
+    data.validation = data.train
+    trainer(watch, BestAndLast(tmp_path), max_epochs=3).fit(module, datamodule=data)
     best, last = (
         torch.load(tmp_path / name, weights_only=True)["state_dict"]["filter.model.dynamics.rate"]
         for name in ("best.ckpt", "last.ckpt")

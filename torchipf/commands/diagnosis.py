@@ -21,6 +21,7 @@ class Diagnosis:
         self._innovations = Innovations(data.ids)
         self._log_likelihood = Mean(*torch.zeros(2, dtype=torch.float64))
         self._squared_error, self._known_rows = Mean(*torch.zeros(2)), 0
+        self._free_run, self._y_space = Mean(*torch.zeros(2)), model.view.observation.space
         self._lost: dict[str, Loss] = {}
         self._any_finite = False
 
@@ -39,6 +40,10 @@ class Diagnosis:
         total = result.log_likelihood[sound].cpu().double().sum()
         observed = (~batch.y[sound].isnan()).sum().cpu()
         self._log_likelihood = self._log_likelihood.pooled(Mean(total, observed))
+        if chunk.withheld is not None:
+            predicted = result.predicted_observation, result.predicted_observation_variance
+            errors = gaussian_errors(*predicted, chunk.withheld, active, self._y_space)
+            self._free_run = self._free_run.pooled(errors[0])
         if batch.states is not None:
             errors = gaussian_errors(
                 result.mean, result.variance, batch.states, active, self._space
@@ -62,6 +67,8 @@ class Diagnosis:
         total, observed = self._log_likelihood
         rows = [("log-likelihood of each observed value", float(total / observed))]
         rows.append(("mean NIS (1 if the model fits)", self._innovations.mean_nis))
+        if self._free_run.size:
+            rows.append(("RMSE of the free run", float(self._free_run.value.sqrt())))
         error = self._squared_error
         if error.size:
             rows.append(("RMSE of each true component", float(error.value.sqrt())))
@@ -71,13 +78,13 @@ class Diagnosis:
 
     def warnings(self) -> list[str]:
         found = self._innovations.findings(
-            for_fit="Check the columns and their units, learn the noise with torchipf train, or, "
+            for_fit="Check the columns and their units, learn the noise with torchipf fit, or, "
             "for outliers, try filter=ukf filter.huber=1.5",
             for_rounding="Use dtype=float64",
         )
         if self._lost:
             found.append(f"the {self._losses()}. Estimates that are not finite are left empty")
-        elif not self._log_likelihood.size:
+        elif not self._log_likelihood.size and not self._free_run.size:
             found.append("every observation is missing, so the estimates are the model's alone")
         return found
 

@@ -26,7 +26,16 @@ from torchipf.training.figures import Trajectory, trajectory_figure
 from torchipf.training.sources import read_for
 
 # What a checkpoint knows of any file like its own. True states and the text's format may differ.
-_INHERITED = ("observations", "inputs", "time", "sequence", "missing", "first_dt", "time_unit")
+_INHERITED = (
+    "observations",
+    "inputs",
+    "time",
+    "sequence",
+    "missing",
+    "first_dt",
+    "time_unit",
+    "lags",
+)
 _ESTIMATES, _PLOT = "estimates.csv", "estimates.png"
 
 
@@ -49,7 +58,8 @@ def run(cfg: DictConfig) -> None:
     names = _state_names(config["state_names"], model.state_size)
 
     data = read_for(model, **reading)
-    stream = Stream(filter, data, smooth=config["smooth"], lag=config["lag"], seed=config["seed"])
+    options = {key: config.get(key) for key in ("smooth", "lag", "seed", "free_run")}
+    stream = Stream(filter, data, **options)
     future = stream.future_inputs(horizon, build(config["future"])) if horizon else {}
     diagnosis, shown = Diagnosis(data, model), None
     components = {
@@ -100,7 +110,10 @@ def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]
     if config["checkpoint"] is None:
         if system is None:
             raise ValueError("no model: give checkpoint=FILE, system=NAME or system=FILE.py")
-        filter = build_filter(config["filter"], build_system(system, dtype, config["seed"]))
+        model = build_system(system, dtype, config["seed"], config.get("sensor_error"))
+        filter = build_filter(config["filter"], model)
+    elif config.get("sensor_error"):
+        raise ValueError("a checkpoint brings its own sensor_error. Give one to fit or train")
     else:
         checkpoint = checkpoints.read_checkpoint(config["checkpoint"])
         filter = checkpoints.restore_filter(checkpoint, config["trust"], system, dtype)
@@ -160,9 +173,10 @@ def _checks(chunk: Chunk) -> dict[str, Tensor]:
 
 def _extended(shown: Trajectory | None, chunk: Chunk) -> Trajectory | None:
     """What will be plotted of the file's first sequence, with this chunk's rows of it."""
-    indices, start, batch, result, _ = chunk
+    indices, start, batch, result, _, withheld = chunk
+    y = batch.y if withheld is None else withheld.where(batch.y.isnan(), batch.y)
     for member in (indices == 0).nonzero().flatten().tolist():
         rows = slice(int(batch.lengths[member]))
-        piece = Trajectory.of(result, batch.y, batch.states, rows, member, start)
+        piece = Trajectory.of(result, y, batch.states, rows, member, start)
         return piece if shown is None else shown.followed_by(piece)
     return shown

@@ -26,7 +26,7 @@ _MISTAKES = (
     OmegaConfBaseException,
 )
 # Settings of `data` whose names also stand, before an =, in messages that are not the reader's.
-_AMBIGUOUS = ("path", "inputs", "states")
+_AMBIGUOUS = ("path", "inputs", "states", "rows", "lags")
 
 
 def explain(error: Exception) -> str:

@@ -26,3 +26,10 @@ def write_report(
     with atomic_output(folder / plot_name) as path:
         figure.savefig(path, dpi=110)
     print(f"\nWrote table.txt, results.json and {plot_name} in {folder}")
+
+
+def write_figure(title: str, name: str, figure: Figure | None) -> None:
+    if figure is not None:
+        with atomic_output(run_folder() / name) as path:
+            figure.savefig(path, dpi=110)
+        print(f"{title}: {run_folder() / name}")

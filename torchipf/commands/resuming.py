@@ -12,12 +12,12 @@ from torchipf.commands.shared import given_settings, leaves
 from torchipf.files import FileError
 from torchipf.training import checkpoints
 from torchipf.training.building import same_file, same_target
-from torchipf.training.callbacks import BestAndLast
+from torchipf.training.callbacks import BestAndLast, can_save
 
 # What a resumed run may change. Anything else would no longer be the same run.
-_ADJUSTABLE = ("resume", "trainer", "patience", "max_skipped", "test")
+_ADJUSTABLE = ("resume", "trainer", "patience", "max_skipped", "test", "free_run")
 # The groups whose keys are the user's own. Any other may have gained keys since the run was saved.
-_USERS = ("system", "truth", "reference", "optimizer")
+_USERS = ("system", "truth", "reference", "optimizer", "sensor_error")
 
 
 class StopAtSignal(Callback):
@@ -38,10 +38,7 @@ class StopAtSignal(Callback):
         self._steps = trainer.global_step
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        # A checkpoint holds no gradients that are still accumulating, and an epoch's last step
-        # has a validation and a checkpoint of its own to come.
-        due = trainer.global_step > self._steps and not trainer.is_last_batch
-        if due and (number := self._agreed(trainer)):
+        if can_save(trainer, self._steps) and (number := self._agreed(trainer)):
             if self._saver is not None:
                 self._saver.save_last(trainer)
             raise signals.Stopped(number)
@@ -70,11 +67,17 @@ class StopAtSignal(Callback):
 
 
 def check_resumable(config: dict[str, Any]) -> None:
-    """Refuse settings that differ from those of the run in `config["resume"]`."""
+    """Refuse settings that differ from those of the run in `config["resume"]`.
+
+    What is left to the data takes that run's value, in `config` itself.
+    """
     checkpoint = checkpoints.read_checkpoint(config["resume"])
     if "optimizer_states" not in checkpoint:
         raise FileError(f"{config['resume']} holds weights only. Resume from last.ckpt")
-    then, now = (dict(leaves(c)) for c in (checkpoint[checkpoints.KEY]["config"], config))
+    stored = checkpoint[checkpoints.KEY]["config"]
+    batches = {"start": "prior", **stored.get("batches", {})}
+    config["batches"] |= {k: v for k, v in batches.items() if config["batches"].get(k) == "auto"}
+    then, now = (dict(leaves(c)) for c in (stored | {"batches": batches}, config))
     given = given_settings()
 
     def matters(key: str) -> bool:

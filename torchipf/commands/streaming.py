@@ -13,6 +13,7 @@ from torchipf.filters import Filter, FilterResult
 from torchipf.filters.lost import Loss, collecting_losses
 from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count
+from torchipf.training.selection import steps_of
 from torchipf.training.sources import generated_inputs, seeded
 from torchipf.training.windows import for_filter, inputs_on, needed_lengths
 
@@ -34,6 +35,8 @@ class Chunk(NamedTuple):
     result: FilterResult
     losses: Sequence[Loss] = ()
     """By their places in the chunk."""
+    withheld: Tensor | None = None
+    """The observations that a free run does not read, which are NaN in the batch."""
 
 
 class Stream:
@@ -42,15 +45,31 @@ class Stream:
     Args:
         smooth: estimate each row from later rows too.
         lag: the later rows that the smoother sees at least. None for all.
+        free_run: the first rows of a sequence, whose observations alone are read. None for all.
     """
 
     def __init__(
-        self, filter: Filter, data: Sequences, *, smooth: bool, lag: int | None, seed: int
+        self,
+        filter: Filter,
+        data: Sequences,
+        *,
+        smooth: bool,
+        lag: int | None,
+        seed: int,
+        free_run: int | None = None,
     ) -> None:
         if lag is not None:
             check_count("lag", lag)
             if not smooth:
                 raise ValueError("lag is given, but it only applies with smooth=true")
+        self._withheld: Sequences | None = None
+        if free_run is not None:
+            check_count("free_run", free_run, least=0)
+            if data.lengths.max() <= free_run:
+                raise ValueError(f"free_run is {free_run}, which leaves no row to run over")
+            is_read = steps_of(data).unsqueeze(-1) < free_run
+            self._withheld = replace(data, y=data.y.masked_fill(is_read, torch.nan))
+            data = replace(data, y=data.y.masked_fill(~is_read, torch.nan))
         self.filter, self.data, self.smooth, self.lag, self.seed = filter, data, smooth, lag, seed
         state = filter.initial_state(1, generator=seeded(seed)).tensors()
         self._like, longest = state[0], int(data.lengths.max())
@@ -108,7 +127,10 @@ class Stream:
                 mean, variance = smoothed.mean[:, : self._rows], smoothed.variance[:, : self._rows]
                 result = replace(result, mean=mean, variance=variance)
             state = result.state
-            yield Chunk(indices, start, batch, result, losses)
+            withheld = None
+            if self._withheld is not None:
+                withheld = self._withheld.pad(indices, start, stop).y.to(batch.y)
+            yield Chunk(indices, start, batch, result, losses, withheld)
 
     def future_inputs(self, steps: int, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
         """The given inputs of a forecast, (1, steps, k), and the median `dt` by default."""

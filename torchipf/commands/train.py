@@ -9,13 +9,15 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Callback
 from omegaconf import DictConfig
 
-from torchipf.commands import trainers
+from torchipf.commands import held_out, trainers
 from torchipf.commands.folders import claim_folder, run_folder
-from torchipf.commands.reports import REPORT, write_report
+from torchipf.commands.reports import REPORT, write_figure, write_report
 from torchipf.commands.resuming import StopAtSignal, check_resumable
 from torchipf.commands.shared import plain, table
 from torchipf.commands.signals import Stopped
 from torchipf.commands.slips import check_arguments
+from torchipf.commands.verdicts import verdicts
+from torchipf.fitting.parameters import freeze, learned_values
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training import callbacks
@@ -23,7 +25,6 @@ from torchipf.training.building import build, build_filter, build_system
 from torchipf.training.data import FileData, SequenceData, SimulatedData
 from torchipf.training.module import FilterModule
 from torchipf.training.objective import Objective
-from torchipf.training.parameters import freeze, learned_values
 from torchipf.training.sources import simulated
 from torchipf.training.windows import Split
 
@@ -63,6 +64,7 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     data, module = _data(config, model, truth), _module(config, model)
     if config["patience"] is not None and data.validation is None:
         raise ValueError("patience needs validation data, but split.validation holds out none")
+    held_out.check_free_run(config, data.test)
     parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
     parameters["start"] = learned_values(model)
 
@@ -73,28 +75,49 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     resume = config["resume"] and Path(config["resume"]).expanduser()
     if trainer.is_global_zero:
         files = [saver.best_path.name, saver.last_path.name, *REPORT, _PLOT, trainers.CURVES]
+        files.append(held_out.CHECKS)
         claim_folder(cfg, files, continuing=bool(resume) and folder.samefile(resume.parent))
+        if data.segment is not None:
+            print(_stretches(data))
     trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
         return None
 
     scores: Columns = {}
+    checks = None
     if config["test"] and data.test is not None:
         if truth is not None:
             scores |= _true_scores(config, data)
         scores["before"] = _test(config, _model(config), data)
         figure = _figure(data.test)
         scores["after"] = _test(config, model, data, figure)
+        filter = module.filter.eval()
+        checks = held_out.assess(
+            filter, data.test, data.size, config.get("free_run"), config["seed"]
+        )
+        scores["after"] |= checks.checks
     parameters["learned"] = learned_values(model)
 
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
-    _report(results | {"skipped_steps": module.skipped_steps}, figure)
+    doubts = [*verdicts(saver.losses, scores), *(checks.warnings(config) if checks else [])]
+    _report(results | {"skipped_steps": module.skipped_steps, "warnings": doubts}, figure)
+    if checks is not None:
+        write_figure("Checks", held_out.CHECKS, checks.figure())
     if saves:
         print(f"Checkpoint: {saver.best_path}")
     if (folder / trainers.CURVES).exists():
         print(f"Curves: tensorboard --logdir {folder}")
+    held_out.warn(doubts)
     return best
+
+
+def _stretches(data: SequenceData) -> str:
+    start = "the filter's estimates" if data.from_estimates else "the prior"
+    return (
+        f"Training on {len(data.train):,} stretches of {data.segment:,} rows, which start from "
+        f"{start}: batches.size={data.size} batches.window={data.window or 'null'}"
+    )
 
 
 def _check(config: dict[str, Any]) -> None:
@@ -108,7 +131,9 @@ def _check(config: dict[str, Any]) -> None:
 
 
 def _model(config: dict[str, Any]) -> StateSpaceModel:
-    model = build_system(config["system"], config["dtype"], config["seed"])
+    model = build_system(
+        config["system"], config["dtype"], config["seed"], config.get("sensor_error")
+    )
     freeze(model, config["freeze"])
     return model
 

@@ -24,6 +24,7 @@ from torchipf.training.building import build
 CURVES = "tensorboard"
 
 _NOISE = (
+    r"You have overridden `transfer_batch_to_device`",
     r".*does not have many workers",
     r".*LeafSpec",
     r".*smaller than the logging interval",
@@ -48,7 +49,7 @@ def for_fitting(config: dict[str, Any], folder: Path, own: list[Callback]) -> Tr
         "logger": TensorBoardLogger(folder, name="", version=CURVES),
         "default_root_dir": folder,
         "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
+        "num_sanity_val_steps": -1,  # It scores the starting weights.
         "use_distributed_sampler": False,
     }
     own = own + _listed(options.pop("callbacks", None))

@@ -1,11 +1,14 @@
-"""The picture of a comparison. Importing this imports matplotlib."""
+"""The pictures of a comparison and of a calibration. Importing this imports matplotlib."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from torchipf.evaluation.calibration import LAGS, LEVELS, Calibration
 from torchipf.evaluation.monte_carlo import Report
+
+_MOST_COMPONENTS = 4
 
 
 def error_figure(reports: Mapping[str, Report], burn_in: int, runs: int) -> Figure:
@@ -34,5 +37,31 @@ def error_figure(reports: Mapping[str, Report], burn_in: int, runs: int) -> Figu
     totals.invert_yaxis()
     totals.margins(x=0.25)
     for axes in (curves, totals):
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def calibration_figure(calibration: Calibration, names: Sequence[str]) -> Figure:
+    """The autocorrelations of the least white components, and the coverage of every interval."""
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    white, honest = figure.subplots(1, 2, width_ratios=(3, 2))
+    lags, correlations = np.arange(1, LAGS + 1), calibration.autocorrelation
+    shown = correlations.abs().amax(1).argsort(descending=True)[:_MOST_COMPONENTS].tolist()
+    reach = 1.96 * calibration.standard_error[shown].amax(0).numpy()
+    white.fill_between(lags, -reach, reach, color="0.85", lw=0, label="95% of white noise")
+    white.axhline(0, color="0.4", lw=0.8)
+    for i in shown:
+        white.plot(lags, correlations[i], "o-", ms=3, lw=1, label=names[i].replace("$", r"\$"))
+    white.set(xlabel="lag, in observed values", ylabel="autocorrelation", xticks=lags[1::2])
+    white.set_title("Are the innovations white?")
+
+    honest.plot([0, 1], [0, 1], color="0.4", lw=0.8)
+    for name, shares in calibration.coverage.items():
+        label = f"{name}: {shares[LEVELS.index(0.9)]:.0%} at 90%"
+        honest.plot(LEVELS, shares, "o-", ms=3, lw=1, label=label)
+    honest.set(xlabel="level of the interval", ylabel="share inside", xlim=(0, 1), ylim=(0, 1))
+    honest.set_title("Are the intervals honest?")
+    for axes in (white, honest):
+        axes.legend(frameon=False)
         axes.spines[["top", "right"]].set_visible(False)
     return figure

@@ -1,9 +1,11 @@
 """Reference systems. Each function returns a `StateSpaceModel`."""
 
+from torchipf.systems.cell import battery
 from torchipf.systems.convection import lorenz63
 from torchipf.systems.growth_model import growth
 from torchipf.systems.observed import fully_observed
 from torchipf.systems.orbit import foggy_orbit
+from torchipf.systems.oscillator import silverbox
 from torchipf.systems.ring import Lorenz96, lorenz96
 from torchipf.systems.robot import labyrinth
 from torchipf.systems.tanks import cascaded_tanks
@@ -11,6 +13,7 @@ from torchipf.systems.two_peaked import folded_well, mirrored_spring, squared_dr
 
 __all__ = [
     "Lorenz96",
+    "battery",
     "cascaded_tanks",
     "foggy_orbit",
     "folded_well",
@@ -20,5 +23,6 @@ __all__ = [
     "lorenz63",
     "lorenz96",
     "mirrored_spring",
+    "silverbox",
     "squared_drift",
 ]

@@ -45,8 +45,10 @@ def build(config: Any, *arguments: Any) -> Any:
     return target(*arguments, **keywords)
 
 
-def build_system(config: Config, dtype: str | None = None, seed: int = 0) -> StateSpaceModel:
-    """The model that a config of the group `system` describes.
+def build_system(
+    config: Config, dtype: str | None = None, seed: int = 0, sensor_error: Config | None = None
+) -> StateSpaceModel:
+    """The model that a config of the group `system` describes, with one of `sensor_error` added.
 
     `seed` is that of its initial weights. While it is built, `dtype` is torch's default, so that
     the constants which its functions close over have that type too.
@@ -66,7 +68,8 @@ def build_system(config: Config, dtype: str | None = None, seed: int = 0) -> Sta
             f"the system {config.get('_target_')} gave a {type(model).__name__}, "
             "but must give a torchipf.StateSpaceModel"
         )
-    return model.to(getattr(torch, dtype)) if dtype else model
+    model = model.to(getattr(torch, dtype)) if dtype else model
+    return build(sensor_error, model) if sensor_error else model
 
 
 def build_filter(config: Config, model: StateSpaceModel) -> Filter:

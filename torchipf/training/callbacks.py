@@ -1,11 +1,10 @@
 """Checkpoints, the progress bar and the trajectory figure of a run."""
 
-import io
 import math
+import time
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -13,62 +12,107 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torchipf.files import atomic_output
+from torchipf.training import checkpoints
 from torchipf.training.figures import Trajectory, trajectory_figure
 
 MONITOR = "validation/loss"
+_SECONDS_BETWEEN_SAVES = 60.0
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     """A checkpoint replaces the one before only once it is whole."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
-        # Torch's own writer would report a full disk as an unexpected position in the file.
-        torch.save(checkpoint, content := io.BytesIO())
-        with atomic_output(path) as temporary:
-            temporary.write_bytes(content.getbuffer())
+        checkpoints.save(checkpoint, path)
 
 
 class BestAndLast(Checkpoint):
     """Writes `last.ckpt` after each epoch, and `best.ckpt` at the lowest validation loss.
 
-    Without validation the last is the best. `last.ckpt` also holds the best weights, so that a
-    run that resumes in another folder does not lose them. Training ends with those weights.
+    Without validation the last is the best. If Lightning's sanity check takes all the validation
+    data, the starting weights compete too. `last.ckpt` also holds the best weights, so that a run
+    that resumes in another folder does not lose them, and within a long epoch it is written every
+    minute. Training ends with the best weights.
     """
 
     def __init__(self, folder: Path) -> None:
         self.best_path, self.last_path = folder / "best.ckpt", folder / "last.ckpt"
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
-        self._best_is_written = self.last_is_written = False
+        self._best_is_written = self._start_is_unsaved = self.last_is_written = False
+        self._saved_at, self._steps = math.inf, 0
+        # The validation loss after each count of epochs.
+        self.losses: dict[int, float] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return self._best
+        return self._best | {"losses": self.losses}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict
+        self._best, self.losses = state_dict, state_dict.get("losses", {})
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.sanity_checking and trainer.num_sanity_val_steps == math.inf:
+            self._start_is_unsaved = self._competes(trainer, module, epochs=0)
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._saved_at = time.monotonic()
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        self._steps = trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        is_due = time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES
+        if can_save(trainer, self._steps) and trainer.strategy.broadcast(is_due):
+            self.save_last(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, module: LightningModule) -> None:
         _require_finite(module)
-        # Lightning keeps an earlier validation's loss, which then is no lower than the best.
-        loss = float(trainer.callback_metrics.get(MONITOR, math.inf))
-        # Ranks may differ in the last bit, and one that saved alone would wait for ever.
-        loss = trainer.strategy.broadcast(loss)
-        if loss < self._best["loss"]:
-            weights = {k: v.to("cpu", copy=True) for k, v in module.state_dict().items()}
-            self._best, self._best_is_written = {"loss": loss, "weights": weights}, True
+        if self._competes(trainer, module, epochs=trainer.current_epoch + 1):
+            self._best_is_written, self._start_is_unsaved = True, False
             trainer.save_checkpoint(self.best_path, weights_only=False)
         self.save_last(trainer)
 
+    def _competes(self, trainer: Trainer, module: LightningModule, epochs: int) -> bool:
+        """Note the validation loss, and keep the weights if it is the lowest so far."""
+        if MONITOR not in trainer.callback_metrics:
+            return False
+        # Lightning keeps an earlier validation's loss, which then is no lower than the best.
+        # Ranks may differ in the last bit, and one that saved alone would wait for ever.
+        loss = trainer.strategy.broadcast(float(trainer.callback_metrics[MONITOR]))
+        self.losses[epochs] = loss
+        if is_best := loss < self._best["loss"]:
+            self._best = {"loss": loss, "weights": _weights(module)}
+        return is_best
+
     def save_last(self, trainer: Trainer) -> None:
-        _require_finite(trainer.lightning_module)
+        module = trainer.lightning_module
+        _require_finite(module)
         trainer.save_checkpoint(self.last_path, weights_only=False)
-        self.last_is_written = True
+        self.last_is_written, self._saved_at = True, time.monotonic()
+        if self._start_is_unsaved:
+            current, self._start_is_unsaved = _weights(module), False
+            module.load_state_dict(self._best["weights"])
+            trainer.save_checkpoint(self.best_path, weights_only=True)
+            module.load_state_dict(current)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if self._best["weights"] is not None:
+        # A run that was cut short of its first validation has nothing to set against its start.
+        if self._best["weights"] is not None and set(self.losses) != {0}:
             module.load_state_dict(self._best["weights"])
         if not self._best_is_written:
             trainer.save_checkpoint(self.best_path, weights_only=True)
+
+
+def can_save(trainer: Trainer, steps_before: int) -> bool:
+    """Whether the batch that has just ended is a place to save within an epoch.
+
+    A checkpoint holds no gradients that are still accumulating, and an epoch's last step has a
+    validation and a checkpoint of its own to come.
+    """
+    return trainer.global_step > steps_before and not trainer.is_last_batch
+
+
+def _weights(module: LightningModule) -> dict[str, Any]:
+    return {name: value.to("cpu", copy=True) for name, value in module.state_dict().items()}
 
 
 def _require_finite(module: LightningModule) -> None:
@@ -133,6 +177,7 @@ class TrajectoryFigure(Callback):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         epochs = max(trainer.max_epochs or 0, 1)
         due = (trainer.current_epoch + 1) % math.ceil(epochs / 10) == 0
+        due = due and not trainer.sanity_checking
         if due and trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):
             writer = trainer.logger.experiment
             writer.add_figure("validation/trajectory", self.figure(), trainer.global_step)

@@ -1,11 +1,13 @@
-"""Reading checkpoints: tensors and plain values only, and no code but the package's own."""
+"""Checkpoints: tensors and plain values only, and no code but the package's own."""
 
+import io
 import pickle
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from torchipf.files import atomic_output
 from torchipf.files.errors import FileError, accessing
 from torchipf.filters import Filter
 from torchipf.training.building import (
@@ -26,7 +28,7 @@ VERSION = 1
 def load_filter(
     path: str | Path, *, trust: bool = False, system: str | Path | None = None
 ) -> Filter:
-    """The trained filter in a checkpoint of `torchipf train`, on the CPU and in evaluation mode.
+    """The trained filter in a checkpoint of `torchipf fit` or `train`, on the CPU, in eval mode.
 
     Args:
         path: a `best.ckpt` or `last.ckpt`. It is read with `weights_only=True`.
@@ -36,6 +38,19 @@ def load_filter(
     """
     own = None if system is None else {"_target_": str(system)}
     return restore_filter(read_checkpoint(path), trust, own)
+
+
+def write_checkpoint(path: Path, filter: Filter, config: Config) -> None:
+    """The weights alone, under the names that they have in Lightning's checkpoints."""
+    stamp = {"version": VERSION, "config": config}
+    save({"state_dict": filter.state_dict(prefix="filter."), KEY: stamp}, path)
+
+
+def save(checkpoint: dict[str, Any], path: str | Path) -> None:
+    # Torch's own writer would report a full disk as an unexpected position in the file.
+    torch.save(checkpoint, content := io.BytesIO())
+    with atomic_output(path) as temporary:
+        temporary.write_bytes(content.getbuffer())
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
@@ -73,11 +88,13 @@ def restore_filter(
         target = stored.pop("_target_", None)
         moved = file_and_name(target) and same_target(target, system.get("_target_"))
         stored = {k: v for k, v in stored.items() if k not in system} if moved else {}
-    _check_targets([stored, config["filter"]], trust, stored.get("_target_"))
+    sensor_error = config.get("sensor_error")
+    _check_targets([stored, config["filter"], sensor_error or {}], trust, stored.get("_target_"))
     weights = {key.removeprefix("filter."): v for key, v in checkpoint["state_dict"].items()}
     if dtype is None and any(value.dtype == torch.float64 for value in weights.values()):
         dtype = "float64"
-    filter = build_filter(config["filter"], build_system({**stored, **(system or {})}, dtype))
+    model = build_system({**stored, **(system or {})}, dtype, sensor_error=sensor_error)
+    filter = build_filter(config["filter"], model)
     try:
         filter.load_state_dict(weights)
     except RuntimeError as error:

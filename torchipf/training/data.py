@@ -1,9 +1,8 @@
 """Lightning's data modules: simulated sequences or a file's, split and cut into windows."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
@@ -11,14 +10,18 @@ from lightning.pytorch import LightningDataModule
 from torchipf.files import Sequences
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
+from torchipf.training import stretches
 from torchipf.training.sources import as_sequences, read_for, simulated
-from torchipf.training.windows import Split, WholeSequences, WindowStream, segments, view
+from torchipf.training.splits import HeldOut, divide, with_records
+from torchipf.training.windows import Split, WholeSequences, WindowStream, view
 
-HeldOut = float | Sequences | None
+Auto = Literal["auto"]
 
 
 class SequenceData(LightningDataModule):
     """Sequences, split into `train`, `validation` and `test`.
+
+    With "auto" for `size`, `window`, `segment` or `per_epoch`, that is chosen from the data.
 
     Args:
         sequences: the data.
@@ -32,9 +35,11 @@ class SequenceData(LightningDataModule):
         window: the rows between two optimiser steps. The filter's state is carried over, and its
             gradient cut. None for whole sequences.
         burn_in: the rows after the prior that are not scored.
-        segment: cut training sequences into stretches this long, which start from the prior.
+        segment: cut training sequences into stretches this long.
         stride: the rows between the starts of those stretches. Default: `segment`.
         per_epoch: the windows in an epoch. Default: one pass through the data.
+        start: a stretch starts from the "prior", or from the filter's "estimate" at its first row.
+            "auto" is the estimate, unless both `segment` and `burn_in` are set.
         seed: of the shuffling.
         dtype: of the batches.
     """
@@ -47,53 +52,54 @@ class SequenceData(LightningDataModule):
         test: HeldOut = 0.125,
         by: str | None = None,
         lead_in: int | None = None,
-        size: int = 8,
-        window: int | None = 20,
+        size: int | Auto = 8,
+        window: int | Auto | None = 20,
         burn_in: int = 0,
-        segment: int | None = None,
+        segment: int | Auto | None = None,
         stride: int | None = None,
-        per_epoch: int | None = None,
+        per_epoch: int | Auto | None = None,
+        start: str = "prior",
         seed: int = 0,
         dtype: torch.dtype = torch.float32,
     ) -> None:
         super().__init__()
-        check_count("size", size)
-        check_count("burn_in", burn_in, least=0)
-        check_count("lead_in", lead_in or 0, least=0)
-        optional = {"window": window, "segment": segment, "stride": stride, "per_epoch": per_epoch}
-        for name, value in optional.items():
-            if value is not None:
+        given = {"size": size, "window": window, "segment": segment, "per_epoch": per_epoch}
+        for name, value in given.items():
+            if value != "auto" and (value is not None or name == "size"):
                 check_count(name, value)
-        by = by or ("sequence" if len(sequences) >= 3 else "time")
-        check_choice("by", by, ("sequence", "time"))
-        self.size, self.window, self.per_epoch = size, window, per_epoch
+        if stride is not None:
+            check_count("stride", stride)
+        check_choice("start", start, ("auto", "estimate", "prior"))
         self.seed, self.dtype = seed, dtype
 
-        whole = len(sequences) if by == "sequence" else int(sequences.lengths.max())
-        last = whole - _count("test", test, whole)
-        first = last - _count("validation", validation, whole)
-        if first < 1:
-            unit = "sequences" if by == "sequence" else "rows"
-            raise ValueError(f"validation and test leave none of the {whole} {unit} to train on")
+        train, self.validation, self.test = divide(
+            sequences, validation, test, by, lead_in, burn_in
+        )
+        self.size, self.window, self.segment, self.per_epoch = stretches.plan(
+            train.sequences, **given
+        )
+        if start == "auto":
+            start = "prior" if burn_in and segment != "auto" else "estimate"
+        self.from_estimates = bool(self.segment) and start == "estimate"
+        self.train = self._cut(train, stride or (None if segment == "auto" else self.segment))
 
-        def held_out(given: HeldOut, start: int, stop: int) -> Split | None:
-            if isinstance(given, Sequences):
-                return Split(given, burn_in)
-            if stop == start:
-                return None
-            earlier = 0 if by == "sequence" else start if lead_in is None else min(lead_in, start)
-            return Split(_stretch(sequences, by, start, stop, earlier), max(earlier, burn_in))
-
-        train = _stretch(sequences, by, 0, first)
-        train = segments(train, segment, stride or segment) if segment else train
-        scorable = train.lengths > burn_in
-        self.train = Split(view(train, train.offsets[scorable], train.lengths[scorable]), burn_in)
-        self.validation = held_out(validation, first, last)
-        self.test = held_out(test, last, whole)
-        for name in ("train", "validation", "test"):
-            split = getattr(self, name)
-            if split is not None and not (split.sequences.lengths > burn_in).any():
-                raise ValueError(f"burn_in is {burn_in}, which leaves no row of {name} to score")
+    def _cut(self, train: Split, stride: int | None) -> Split:
+        """The sequences or stretches that have a row to score."""
+        data, burn_in = _longer_than(train.skip, train.sequences), train.skip
+        if self.segment is None:
+            return Split(data, burn_in)
+        # A stretch that starts from an estimate needs no burn-in but that of its log.
+        first = burn_in if self.from_estimates else 0
+        rows = (data.lengths - first).tolist()
+        if stride is None:
+            starts = stretches.spread(rows, self.segment, self.size)
+        else:
+            starts = stretches.strided(rows, self.segment, stride)
+        starts = [[first + start for start in own] for own in starts]
+        pieces = stretches.cut(data, starts, self.segment)
+        if self.from_estimates:
+            return Split(pieces, origins=stretches.Origins(data, starts))
+        return Split(_longer_than(burn_in, pieces), burn_in)
 
     def train_dataloader(self) -> WindowStream:
         trainer = self.trainer
@@ -138,8 +144,8 @@ class FileData(SequenceData):
     Args:
         model: the model that will be given them.
         path: the file.
-        columns: the arguments of `read_sequences`, and `state_indices`: the component of the
-            state that each column of `states` holds.
+        columns: the arguments of `read_sequences`; `state_indices`, the component of the state
+            that each column of `states` holds; `rows`, as (start, stop); and `lags`, as {"u": 3}.
         **options: as for `SequenceData`. `validation` and `test` may also be dicts of the
             `path` or the columns in which another record differs.
     """
@@ -151,27 +157,11 @@ class FileData(SequenceData):
         columns: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> None:
-        reading = {"path": path, **(columns or {})}
-        for name in ("validation", "test"):
-            if isinstance(options.get(name), Mapping):
-                options[name] = read_for(model, **{**reading, **options[name]})
-        super().__init__(read_for(model, **reading), **options)
+        options = with_records(model, path, columns or {}, options)
+        super().__init__(read_for(model, path, **(columns or {})), **options)
 
 
-def _count(name: str, amount: HeldOut, whole: int) -> int:
-    if amount is None or isinstance(amount, Sequences):
-        return 0
-    if isinstance(amount, float) and 0 <= amount < 1:
-        return math.ceil(round(amount * whole, 6))
-    if isinstance(amount, int) and amount >= 0:
-        return amount
-    raise ValueError(f"{name} is {amount!r}, but must be a share below 1 or a whole number")
-
-
-def _stretch(data: Sequences, by: str, start: int, stop: int, earlier: int = 0) -> Sequences:
-    """The sequences `start:stop`, or those rows of every sequence with some `earlier` ones."""
-    if by == "sequence":
-        return view(data, data.offsets[start:stop], data.lengths[start:stop])
-    reaching, first = data.lengths > start, start - earlier
-    lengths = data.lengths[reaching].clamp(max=stop) - first
-    return view(data, data.offsets[reaching] + first, lengths)
+def _longer_than(burn_in: int, data: Sequences) -> Sequences:
+    if not (scorable := data.lengths > burn_in).any():
+        raise ValueError(f"burn_in is {burn_in}, which leaves no row of train to score")
+    return view(data, data.offsets[scorable], data.lengths[scorable])

@@ -11,23 +11,23 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from torchipf import evaluation
 from torchipf.filters import Filter, FilterResult
 from torchipf.filters.lost import UNKNOWN_CAUSE, Loss, collecting_losses, is_lost
+from torchipf.fitting.parameters import NOTHING_TO_LEARN, learned_values
 from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count, select
 from torchipf.training import checkpoints
-from torchipf.training.objective import Mean, Objective, is_position
-from torchipf.training.parameters import learned_values
+from torchipf.training.objective import Mean, Objective, pooled, scores_of
 from torchipf.training.sources import seeded
 from torchipf.training.windows import Window, inputs_on
 
-_TRAINING, _SCORING = 2, 3
+_TRAINING, _SCORING, _ESTIMATING = 2, 3, 4
+# The starts of stretches are estimated anew after a pass, but at most once in so many steps.
+_FRESH_STEPS = 20
 # A window with fewer observed values than this is too noisy to be fitted on its own.
 _FEW_VALUES = 1000
 # A run is compiled from its start if this share of its steps would be worth compiling.
 _FORESIGHT = 0.1
-_ROOTS = {"state_mse": "rmse", "forecast_mse": "forecast_rmse", "distance": "distance_rmse"}
 
 
 @dataclass
@@ -80,17 +80,18 @@ class FilterModule(LightningModule):
         self.skipped_steps = self._skipped_in_a_row = 0
         self._planned_steps: float = 0
         self._carried: Any = None
+        # The states before all stretches, and the rows that were trained on since they were found.
+        self._starts: Any = None
+        self._starts_age = 0
         self._step = _Step(None)
         self._cause: str | None = None
         self._stored: list[list[Tensor]] = []
+        self._stored_starts: list[Tensor] = []
         self._totals: dict[str, Mean] = {}
 
     def configure_optimizers(self) -> Any:
         if not self._learned:
-            raise ValueError(
-                "the model has nothing to learn: it has no nn.Parameter or learnable noise, "
-                "or all are frozen"
-            )
+            raise ValueError(NOTHING_TO_LEARN)
         optimizer = self._optimizer(self._learned)
         steps = self._planned_steps = self.trainer.estimated_stepping_batches
 
@@ -111,8 +112,37 @@ class FilterModule(LightningModule):
 
     def on_train_batch_start(self, window: Window, index: int) -> None:
         self._step = _Step(self._carried if window.continues else None)
+        if window.origins is not None:
+            self._refresh_starts(window)
+        if self.logger and self.global_step % max(self.trainer.log_every_n_steps, 1) == 0:
+            self.logger.log_metrics(self._parameter_values(), self.global_step)
         if index == 1 and not self.current_epoch and self.trainer.is_global_zero:
             self._warn_of_overfitting(window)
+
+    def _refresh_starts(self, window: Window) -> None:
+        origins, done = window.origins, self.trainer.fit_loop.total_batch_idx
+        self._starts_age += 1
+        is_stale = self._starts_age > max(_FRESH_STEPS, origins.rows // window.y.shape[:2].numel())
+        if self._starts is None or (is_stale and not window.continues):
+            with part_of(
+                Job(len(origins), origins.rows * (1 + self._planned_steps / _FRESH_STEPS))
+            ):
+                generator = self._generator(_ESTIMATING, done)
+                self._starts, self._starts_age = (
+                    origins.estimate(self.filter, window.y, generator),
+                    1,
+                )
+
+    def _origin(self, window: Window, generator: torch.Generator) -> Any:
+        """The state before a window, or None for the prior."""
+        if window.continues or window.origins is None:
+            return self._step.origin
+        # A log's first stretch does start from the prior, which may be learnable.
+        prior = self.filter.initial_state(len(window.y), generator=generator)
+        is_first = window.origins.is_first.to(self.device)[window.indices]
+        return prior.map(
+            partial(select, is_first), self._starts.map(lambda part: part[window.indices])
+        )
 
     def _warn_of_overfitting(self, window: Window) -> None:
         values = int((~window.y.isnan()).sum())
@@ -129,10 +159,10 @@ class FilterModule(LightningModule):
         generator = self._generator(
             _TRAINING, self.global_rank, self.trainer.fit_loop.total_batch_idx
         )
-        step = self._step
+        step, origin = self._step, self._origin(window, generator)
         done, planned = self.trainer.fit_loop.total_batch_idx, self._planned_steps
         with collecting_losses() as losses, part_of(self._job(window, done, planned)):
-            terms, result = self.objective.measure(self.filter, window, step.origin, generator)
+            terms, result = self.objective.measure(self.filter, window, origin, generator)
         loss = self.objective.loss(terms)
         if not step.evaluations:
             self._carry(result, generator)
@@ -212,25 +242,17 @@ class FilterModule(LightningModule):
         )
 
     def on_train_epoch_end(self) -> None:
-        values = learned_values(self.filter.model)
-        self.log_dict({f"parameters/{name}": value for name, value in values.items()})
+        self.log_dict(self._parameter_values())
+
+    def _parameter_values(self) -> dict[str, float]:
+        return {f"parameters/{k}": v for k, v in learned_values(self.filter.model).items()}
 
     def validation_step(self, window: Window, index: int) -> dict[str, FilterResult]:
         generator = self._generator(_SCORING, index)
         done = (index + 1) * (self.current_epoch + 1) - 1
         with part_of(self._job(window, done, planned=0)):
-            terms, result = self.objective.measure(self.filter, window, None, generator)
-        scored = window.scored
-        if window.states is not None:
-            truth = window.states.where(scored.unsqueeze(-1), torch.nan)
-            share = evaluation.coverage(result, truth, space=self.filter.model.view.space)
-            known = terms["state_mse"].size
-            terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
-            terms["distance"] = Mean(terms["state_mse"].total, (~truth.isnan()).any(-1).sum())
-        if result.ess is not None:
-            terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
-        for name, term in terms.items():
-            self._totals[name] = term.pooled(self._totals[name]) if name in self._totals else term
+            terms, result = self.objective.score(self.filter, window, generator)
+        self._totals = pooled(self._totals, terms)
         return {"result": result}
 
     def test_step(self, window: Window, index: int) -> dict[str, FilterResult]:
@@ -251,17 +273,8 @@ class FilterModule(LightningModule):
     def _log_totals(self, stage: str) -> None:
         """Every rank scores all the held-out data with the same draws, so none need be asked."""
         totals, self._totals = self._totals, {}
-        if "distance" in totals and not is_position(
-            totals["state_mse"].size, totals["distance"].size
-        ):
-            del totals["distance"]
         self.log(f"{stage}/loss", self.objective.loss(totals), prog_bar=True)
-        for name, term in totals.items():
-            if name == "likelihood" and term.size:
-                self.log(f"{stage}/log_likelihood", -term.value)
-            elif term.size:
-                value = term.value.sqrt() if name in _ROOTS else term.value
-                self.log(f"{stage}/{_ROOTS.get(name, name)}", value)
+        self.log_dict({f"{stage}/{name}": value for name, value in scores_of(totals).items()})
 
     def _generator(self, *purpose: int) -> torch.Generator:
         return seeded(self._seed, *purpose, device=self.device)
@@ -276,11 +289,15 @@ class FilterModule(LightningModule):
             "config": self._config,
             "carried": carried,
             "skipped": [self.skipped_steps, self._skipped_in_a_row],
+            "starts": [] if self._starts is None else list(self._starts.to("cpu").tensors()),
+            "starts_age": self._starts_age,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped_steps, self._skipped_in_a_row = checkpoint[checkpoints.KEY]["skipped"]
         self._stored = checkpoint[checkpoints.KEY]["carried"]
+        self._stored_starts = checkpoint[checkpoints.KEY].get("starts", [])
+        self._starts_age = checkpoint[checkpoints.KEY].get("starts_age", 0)
 
     def on_train_start(self) -> None:
         stored, self._stored = self._stored, []
@@ -289,9 +306,14 @@ class FilterModule(LightningModule):
                 f"the checkpoint was saved on {len(stored)} devices, and resumes on as many only"
             )
         if stored and (tensors := stored[self.global_rank]):
-            with torch.no_grad():
-                form = self.filter.initial_state(len(tensors[0]), generator=self._generator())
-            self._carried = form.map(lambda _: tensors.pop(0).to(self.device))
+            self._carried = self._state_of(tensors)
+        if self._stored_starts:
+            self._starts = self._state_of(self._stored_starts)
+
+    @torch.no_grad()
+    def _state_of(self, tensors: list[Tensor]) -> Any:
+        form = self.filter.initial_state(len(tensors[0]), generator=self._generator())
+        return form.map(lambda _: tensors.pop(0).to(self.device))
 
 
 def _cause(losses: list[Loss], result: FilterResult, window: Window) -> str | None:

@@ -8,11 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchipf import evaluation
 from torchipf.filters import Filter, FilterResult
 from torchipf.model.arguments import row
 from torchipf.model.tensors import check_count
 from torchipf.spaces import Space
 from torchipf.training.windows import Window, needed_lengths
+
+_ROOTS = {
+    "state_mse": "rmse",
+    "forecast_mse": "forecast_rmse",
+    "distance": "distance_rmse",
+    "free_run": "free_run_rmse",
+}
 
 
 class Mean(NamedTuple):
@@ -96,6 +104,22 @@ class Objective:
             terms["forecast_mse"] = terms["forecast_nll"] = Mean(*window.y.new_zeros(2))
         return terms, result
 
+    def score(
+        self, filter: Filter, window: Window, generator: torch.Generator
+    ) -> tuple[dict[str, Mean], FilterResult]:
+        """Filter held-out sequences from the prior: the terms of a report, and the result."""
+        terms, result = self.measure(filter, window, None, generator)
+        scored = window.scored
+        if window.states is not None:
+            truth = window.states.where(scored.unsqueeze(-1), torch.nan)
+            share = evaluation.coverage(result, truth, space=filter.model.view.space)
+            known = terms["state_mse"].size
+            terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
+            terms["distance"] = Mean(terms["state_mse"].total, (~truth.isnan()).any(-1).sum())
+        if result.ess is not None:
+            terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
+        return terms, result
+
     @property
     def _forecasts(self) -> bool:
         return bool(self.forecast_mse or self.forecast_nll or self.context or self.horizon)
@@ -126,6 +150,27 @@ class Objective:
                 results.append(filter(y, *rest, generator))
             state = results[-1].state
         return _joined(results), _joined(forecasts) if forecasts else None
+
+
+def pooled(totals: dict[str, Mean], terms: dict[str, Mean]) -> dict[str, Mean]:
+    return totals | {
+        k: term.pooled(totals[k]) if k in totals else term for k, term in terms.items()
+    }
+
+
+def scores_of(totals: dict[str, Mean]) -> dict[str, Tensor]:
+    """Pooled terms as a report names them, with squared errors as their roots."""
+    scores = {}
+    for name, term in totals.items():
+        if not term.size or (
+            name == "distance" and not is_position(totals["state_mse"].size, term.size)
+        ):
+            continue
+        if name == "likelihood":
+            scores["log_likelihood"] = -term.value
+        else:
+            scores[_ROOTS.get(name, name)] = term.value.sqrt() if name in _ROOTS else term.value
+    return scores
 
 
 def _joined(results: list[FilterResult]) -> FilterResult:

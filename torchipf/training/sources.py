@@ -13,6 +13,7 @@ from torchipf.files import Batch, FileError, Sequences, read_sequences
 from torchipf.files.errors import check_size
 from torchipf.model import StateSpaceModel, simulate
 from torchipf.model.tensors import check_count
+from torchipf.training.selection import with_lags, within
 
 
 def seeded(seed: int, *purpose: int, device: torch.device | str = "cpu") -> torch.Generator:
@@ -27,10 +28,14 @@ def read_for(
     path: str | Path,
     *,
     state_indices: Sequence[int] | None = None,
+    rows: Sequence[int | None] | None = None,
+    lags: Mapping[str, int] | None = None,
     **options: Any,
 ) -> Sequences:
     """`read_sequences`, with true states widened to (rows, n), and no `dt` that is not wanted."""
     data = read_sequences(path, **options)
+    data = data if lags is None else with_lags(data, lags)
+    data = data if rows is None else within(data, rows)
     if not model.view.takes("dt") and "dt" not in (options.get("inputs") or {}):
         data.inputs.pop("dt", None)
     _refuse_gaps(model, data)

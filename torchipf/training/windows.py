@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +29,10 @@ class Window(NamedTuple):
     """Those of them that are filtered without gradients."""
     start: int = 0
     """The rows of the sequences that lie before it."""
+    indices: Tensor | slice = slice(None)
+    """Which sequences of its split these are."""
+    origins: Any = None
+    """The `Origins` of that split, if its sequences are stretches that start from estimates."""
 
     @property
     def scored(self) -> Tensor:
@@ -59,13 +63,15 @@ class Split:
 
     sequences: Sequences
     skip: int = 0
+    origins: Any = None
 
     def __len__(self) -> int:
         return len(self.sequences)
 
     def window(self, indices: Tensor, start: int, stop: int | None, dtype: torch.dtype) -> Window:
         batch = for_filter(self.sequences.pad(indices, start, stop), dtype)
-        return Window(*batch, continues=start > 0, skip=max(self.skip - start, 0), start=start)
+        skip = max(self.skip - start, 0)
+        return Window(*batch, start > 0, skip, start=start, indices=indices, origins=self.origins)
 
 
 def view(data: Sequences, offsets: Tensor, lengths: Tensor) -> Sequences:
@@ -73,16 +79,6 @@ def view(data: Sequences, offsets: Tensor, lengths: Tensor) -> Sequences:
     stretches = replace(data, lengths=lengths)
     vars(stretches)["offsets"] = offsets  # The cached property assumes that they lie end to end.
     return stretches
-
-
-def segments(data: Sequences, length: int, stride: int) -> Sequences:
-    """Stretches of `length` rows, `stride` apart. A sequence's last one ends with it."""
-    pieces = [
-        (offset + start, min(length, rows))
-        for offset, rows in zip(data.offsets.tolist(), data.lengths.tolist(), strict=True)
-        for start in [*range(0, rows - length, stride), max(rows - length, 0)]
-    ]
-    return view(data, *torch.tensor(pieces).T)
 
 
 @dataclass(frozen=True)

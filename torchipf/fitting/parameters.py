@@ -9,6 +9,9 @@ from torch import Tensor, nn
 
 from torchipf.model.noise import ConstantNoise, DiagonalNoise
 
+NOTHING_TO_LEARN = (
+    "the model has nothing to learn: it has no nn.Parameter or learnable noise, or all are frozen"
+)
 _LARGEST_SHOWN = 32
 
 
@@ -32,14 +35,19 @@ def learned_values(model: nn.Module, like: nn.Module | None = None) -> dict[str,
 
     With `like`, the values that `model` has for what `like` learns, as far as it has them.
     """
+    return {name: float(value) for name, value in learned_tensors(model, like).items()}
+
+
+def learned_tensors(model: nn.Module, like: nn.Module | None = None) -> dict[str, Tensor]:
+    """The same values, as scalars that can be differentiated."""
     values = {}
     for name, shape in _shown(like or model).items():
         value = _find(model, name)
         if value is not None and shape == () and (value == value.flatten()[0]).all():
-            values[name] = float(value.flatten()[0])
+            values[name] = value.flatten()[0]
         elif value is not None and value.shape == shape:
             for index in product(*map(range, shape)):
-                values[".".join([name, *map(str, index)])] = float(value[index])
+                values[".".join([name, *map(str, index)])] = value[index]
     return values
 
 

@@ -1,0 +1,95 @@
+"""`torchipf fit`: a small model's most likely parameters, and how far to trust them."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from omegaconf import DictConfig
+
+from torchipf.commands import held_out
+from torchipf.commands.folders import claim_folder, run_folder
+from torchipf.commands.reports import REPORT, write_figure, write_report
+from torchipf.commands.shared import plain, table
+from torchipf.commands.slips import check_arguments
+from torchipf.files import Sequences
+from torchipf.filters import Filter
+from torchipf.fitting import FitResult, fit
+from torchipf.fitting.parameters import freeze, learned_values
+from torchipf.model import StateSpaceModel
+from torchipf.model.tensors import check_choice
+from torchipf.training.building import build_filter, build_system
+from torchipf.training.checkpoints import write_checkpoint
+from torchipf.training.figures import trajectory_figure
+from torchipf.training.sources import read_for
+from torchipf.training.splits import Splits, divide, with_records
+from torchipf.training.windows import for_filter, needed_lengths
+
+_RESULTS_VERSION = 1
+_CHECKPOINT, _PLOT = "best.ckpt", "trajectory.png"
+_BATCH = 64
+
+
+def run(cfg: DictConfig) -> float:
+    """Fit, and return the negative log-likelihood, which a sweeper may minimise."""
+    config = plain(cfg)
+    check_choice("refit", config["refit"], (True, False))
+    model = _model(config)
+    filter, start = build_filter(config["filter"], model), learned_values(model)
+    whole, (train, _, test) = _data(config, model)
+    held_out.check_free_run(config, test)
+
+    fitted = _fit(config, filter, train.sequences, config["starts"])
+    checks = None
+    if test is not None:
+        checks = held_out.assess(filter, test, _BATCH, config["free_run"], config["seed"])
+    rows = int(train.sequences.lengths.sum())
+    scope = f"Fitted to {rows:,} rows."
+    if config["refit"] and rows < len(whole.y):
+        first, fitted = fitted, _fit(config, filter, whole, starts=1)
+        fitted = replace(fitted, evaluations=first.evaluations + fitted.evaluations)
+        scope = f"Fitted to all {len(whole.y):,} rows. The checks are of a fit to {rows:,} of them."
+
+    claim_folder(cfg, [_CHECKPOINT, *REPORT, _PLOT, held_out.CHECKS])
+    write_checkpoint(run_folder() / _CHECKPOINT, filter, config)
+    warnings = fitted.warnings + (checks.warnings(config) if checks else [])
+    text = f"{replace(fitted, warnings=[])}\n{scope}"
+    _report(text, asdict(fitted) | {"start": start, "warnings": warnings}, checks)
+    print(f"Checkpoint: {run_folder() / _CHECKPOINT}")
+    held_out.warn(warnings)
+    return -fitted.log_likelihood
+
+
+def _model(config: dict[str, Any]) -> StateSpaceModel:
+    if config.get("system") is None:
+        raise ValueError("no model: give system=FILE.py or system=NAME")
+    system, error = config["system"], config.get("sensor_error")
+    model = build_system(system, config["dtype"], config["seed"], error)
+    freeze(model, config["freeze"])
+    return model.eval()
+
+
+def _data(config: dict[str, Any], model: StateSpaceModel) -> tuple[Sequences, Splits]:
+    columns = dict(config["data"])
+    if (path := columns.pop("path")) is None:
+        raise ValueError("no file to fit: give data.path=FILE")
+    check_arguments("split", config["split"], divide)
+    whole = read_for(model, path, **columns)
+    options = with_records(model, path, columns, config["split"])
+    return whole, divide(whole, **options, burn_in=config["burn_in"])
+
+
+def _fit(config: dict[str, Any], filter: Filter, data: Sequences, starts: int) -> FitResult:
+    y, inputs, lengths, _ = for_filter(data.pad(), filter.model.prior_mean.dtype)
+    options = {key: config[key] for key in ("burn_in", "max_evaluations", "seed")}
+    return fit(filter, y, inputs, needed_lengths(lengths, y), starts=starts, **options)
+
+
+def _report(text: str, results: dict[str, Any], checks: held_out.Assessment | None) -> None:
+    scores, figure = {}, None
+    if checks is not None:
+        scores, data = checks.scores | checks.checks, checks.split.sequences
+        text += "\n\n" + table([("held out", ""), *scores.items()])
+        figure = trajectory_figure(checks.trajectory, data.state_names, data.observation_names)
+    print(text)
+    write_report(text, {"version": _RESULTS_VERSION, **results, "test": scores}, _PLOT, figure)
+    if checks is not None:
+        write_figure("Checks", held_out.CHECKS, checks.figure())

@@ -1,0 +1,92 @@
+"""Is the model right? What `fit` and `train` find on rows that it did not learn from."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from torchipf.evaluation.calibration import Calibration
+from torchipf.evaluation.figure import calibration_figure
+from torchipf.filters import Filter
+from torchipf.filters.lost import collecting_losses
+from torchipf.model.routing import Job, part_of
+from torchipf.model.tensors import check_count
+from torchipf.training.figures import Trajectory
+from torchipf.training.objective import Mean, Objective, pooled, scores_of
+from torchipf.training.sources import seeded
+from torchipf.training.windows import Split, WholeSequences, Window
+
+CHECKS = "checks.png"
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The scores of a split, its calibration, and the estimates of its first sequence."""
+
+    split: Split
+    scores: dict[str, float]
+    calibration: Calibration
+    trajectory: Trajectory
+
+    @property
+    def checks(self) -> dict[str, float]:
+        """What the scores of an objective leave out."""
+        free_run = {name: value for name, value in self.scores.items() if name == "free_run_rmse"}
+        return free_run | self.calibration.scores()
+
+    def figure(self) -> Figure | None:
+        names = self.split.sequences.observation_names
+        return calibration_figure(self.calibration, names) if self.calibration.coverage else None
+
+    def warnings(self, config: dict[str, Any]) -> list[str]:
+        found = [self.calibration.correlation(), self.calibration.overconfidence()]
+        if not any(found):
+            return []
+        advice = (
+            "If a sensor's errors persist from row to row, add sensor_error=coloured or "
+            "sensor_error=bias. Otherwise the model lacks something"
+        )
+        if config.get("sensor_error"):
+            advice = "The sensor_error does not explain this, so the model lacks something else"
+        return [f"on the held-out rows {', and '.join(filter(None, found))}. {advice}"]
+
+
+def check_free_run(config: dict[str, Any], split: Split | None) -> None:
+    if (context := config.get("free_run")) is None:
+        return
+    check_count("free_run", context, least=0)
+    if split is None or not (split.sequences.lengths > split.skip + context).any():
+        raise ValueError(f"free_run is {context}, which leaves no row of split.test to run over")
+
+
+@torch.no_grad()
+def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: int) -> Assessment:
+    """Filter `size` sequences at a time. A free run reads only `free_run` of their rows."""
+    windows = WholeSequences(split, size, filter.model.prior_mean.dtype)
+    calibration, generator = Calibration(filter.model, len(split)), seeded(seed)
+    totals: dict[str, Mean] = {}
+    trajectories = []
+    job = Job(len(windows), len(windows) * int(split.sequences.lengths.max()))
+    with part_of(job), collecting_losses():
+        for window in windows:
+            terms, result = Objective().score(filter, window, generator)
+            calibration.add(result, window.y, window.scored, window.states, window.indices)
+            if free_run is not None:
+                terms["free_run"] = _free_run(filter, window, free_run, generator)
+            totals = pooled(totals, terms)
+            rows = slice(window.skip, int(window.lengths[0]))
+            trajectories.append(Trajectory.of(result, window.y, window.states, rows))
+    scores = {name: float(value) for name, value in scores_of(totals).items()}
+    return Assessment(split, scores, calibration, trajectories[0].in_stored_numbers(filter.model))
+
+
+def _free_run(filter: Filter, window: Window, context: int, generator: torch.Generator) -> Mean:
+    terms, _ = Objective(forecast_mse=1.0, context=context).score(filter, window, generator)
+    return terms["forecast_mse"]
+
+
+def warn(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)

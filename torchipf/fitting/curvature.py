@@ -1,0 +1,109 @@
+"""The likelihood's curvature at its maximum: by differences, or for a rough one by regression."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchipf.fitting.likelihood import Array, Likelihood
+from torchipf.fitting.search import Summit
+
+# In standard errors: the step of the differences, and how far from the maximum a fit may end.
+_STEP, _NEAR = 0.01, 0.1
+# Kinks, such as those of `huber`, make the differences lopsided. A wider step averages over them.
+_LOPSIDED, _WIDE_STEP = 0.01, 0.5
+# How near a particle filter must end, and how far a cloud of its points may move or widen.
+_ROUGHLY_NEAR, _LARGEST_CHANGE = 0.5, 3.0
+_MOST_CLOUDS, _LEAST_POINTS, _POINTS_FOR_EACH = 5, 200, 5
+# A direction is flat if it bends this much less than the single parameters do.
+_FLAT = 1e-6
+# A positive parameter is at zero if dividing it by e¹⁰ costs fewer nats than this.
+_NO_COST = 0.01
+
+
+class Curvature(NamedTuple):
+    """The inverse of the observed information at x, and what had to be left out of it."""
+
+    x: Array
+    root: Array
+    """(parameters, k), whose product with its transpose is the covariance."""
+    flat: Array
+    """(parameters, j), the directions that the data do not determine, in like lengths."""
+    vanished: Array
+    """(parameters,), 1 for the logarithms of what went to zero."""
+    is_maximum: bool
+
+
+def examine(likelihood: Likelihood, summit: Summit, is_random: bool) -> Curvature:
+    x, units = summit.point.x, summit.scales.units
+    vanished = _vanished(likelihood, x, units)
+    idle = np.eye(len(x))[:, units == 0]
+    basis = np.diag(units)[:, (units > 0) & ~vanished]
+    if is_random:
+        (x, root, is_maximum), flat = _by_regression(likelihood, x, basis), basis[:, :0]
+    else:
+        root, flat, is_concave = _inverted(_information(likelihood, x, basis), basis)
+        is_maximum = is_concave and _length(root.T @ summit.point.gradient) < _NEAR
+    return Curvature(x, root, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
+
+
+def _vanished(likelihood: Likelihood, x: Array, units: Array) -> Array:
+    found = likelihood.is_logarithm & (units > 0.1)
+    for index in np.flatnonzero(found):
+        lower = x - 10 * (np.arange(len(x)) == index)
+        found[index] = likelihood.terms(lower).sum() > likelihood.terms(x).sum() - _NO_COST
+    return found
+
+
+def _by_regression(likelihood: Likelihood, x: Array, basis: Array) -> tuple[Array, Array, bool]:
+    """For a rough likelihood: fit a parabola to a cloud of points, and move the cloud to match.
+
+    Returns its peak, the root of the inverse of its curvature, and whether those stood still.
+    """
+    random, size = np.random.default_rng(0), basis.shape[1]
+    first, second = np.triu_indices(size)
+    count = max(_LEAST_POINTS, _POINTS_FOR_EACH * (1 + size + len(first)))
+    for cloud in range(_MOST_CLOUDS):
+        z = random.standard_normal((count, size))
+        draws = enumerate(x + z @ basis.T, start=cloud * count)
+        heights = np.array([likelihood.terms(point, draw).sum() for draw, point in draws])
+        design = np.hstack([np.ones((count, 1)), z, z[:, first] * z[:, second]])
+        finite = np.isfinite(heights)
+        fitted = np.linalg.lstsq(design[finite], heights[finite])[0]
+        upper = np.zeros((size, size))
+        upper[first, second] = fitted[1 + size :]
+        values, vectors = np.linalg.eigh(-upper - upper.T)
+        stretch = vectors / np.sqrt(values.clip(1 / _LARGEST_CHANGE**2))
+        step, basis = stretch.T @ fitted[1 : 1 + size], basis @ stretch
+        moved = x + basis @ step / max(1, _length(step) / _LARGEST_CHANGE)
+        x = moved if np.isfinite(likelihood.terms(moved).sum()) else x
+        if _length(step) < _ROUGHLY_NEAR and ((values > 0.5) & (values < 2)).all():
+            return x, basis, True
+    return x, basis, False
+
+
+def _information(likelihood: Likelihood, x: Array, basis: Array) -> Array:
+    """Minus the Hessian along the columns of `basis`, and NaN where the model fails nearby."""
+    for step in (_STEP, _WIDE_STEP):
+        differences = np.zeros_like(basis)
+        for i, move in enumerate(step * basis.T):
+            behind, ahead = likelihood.at(x - move), likelihood.at(x + move)
+            differences[:, i] = (behind.gradient - ahead.gradient) / (2 * step)
+        information = basis.T @ differences
+        if not (np.abs(information - information.T) > _LOPSIDED).any():
+            break
+    return information
+
+
+def _inverted(information: Array, basis: Array) -> tuple[Array, Array, bool]:
+    """A root of the inverse, the flat directions, and whether no direction bends upwards."""
+    is_finite = bool(np.isfinite(information).all())
+    information = np.where(np.isfinite(information + information.T), information, 0)
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
+    directions, bends = basis @ vectors, np.abs(values) > _FLAT
+    root = directions[:, bends] / np.sqrt(np.abs(values[bends]))
+    return root, directions[:, ~bends], is_finite and bool((values[bends] > 0).all())
+
+
+def _length(step: Array) -> float:
+    """The root mean square of a step's components."""
+    return float(np.linalg.norm(step) / np.sqrt(max(len(step), 1)))

@@ -1,0 +1,224 @@
+"""`fit`: from a filter and data to the most likely parameters, and their standard errors."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchipf.evaluation.calibration import Calibration
+from torchipf.evaluation.metrics import active_rows
+from torchipf.filters import Filter, FilterResult
+from torchipf.filters.bank import KalmanBank
+from torchipf.fitting import parameters
+from torchipf.fitting.curvature import Curvature, examine
+from torchipf.fitting.likelihood import Array, Likelihood, Point
+from torchipf.fitting.result import FitResult
+from torchipf.fitting.search import Summit, climb
+from torchipf.model import Gaussian
+from torchipf.model.routing import Job, part_of
+from torchipf.model.tensors import Inputs, check_count
+
+# The curvature of a rough likelihood takes a few runs for each pair of parameters.
+_MOST_PARAMETERS, _MOST_WITH_DRAWS = 1000, 50
+# Any fit runs the filter often enough to be worth compiling.
+_JOB = Job(calls=1000, rows=1000)
+_START_TRIES = 10
+
+
+def fit(
+    filter: Filter,
+    y: Tensor,
+    inputs: Inputs | None = None,
+    lengths: Tensor | Sequence[int] | None = None,
+    prior: Gaussian | None = None,
+    *,
+    freeze: Iterable[str] = (),
+    burn_in: int = 0,
+    starts: int = 1,
+    max_evaluations: int = 3000,
+    seed: int = 0,
+) -> FitResult:
+    """Set the model's parameters, in place, to those that maximise Σₜ log p(yₜ | earlier rows).
+
+    It needs no learning rate or scale, and works in float64 where the model can.
+
+    Args:
+        filter: any filter. A particle filter's result has a Monte Carlo error too.
+        y: (batch, time, m), with `inputs`, `lengths` and `prior` as for the filter's call.
+        freeze: parts or parameters that keep their values, as `["dynamics", "*.bias"]`.
+        burn_in: the first rows of each sequence, which are filtered but not scored.
+        starts: the searches, of which the best is kept. The first starts from the model's values,
+            and the others from random ones around them.
+        max_evaluations: the runs of the filter after which a search gives up.
+        seed: of those starts, and of a particle filter's draws.
+    """
+    if not isinstance(filter, Filter):
+        raise TypeError(f"filter is a {type(filter).__name__}, but must be one, as UKFBank(model)")
+    if not isinstance(y, Tensor) or y.ndim != 3:
+        came = (
+            f"has shape {tuple(y.shape)}" if isinstance(y, Tensor) else f"is a {type(y).__name__}"
+        )
+        raise ValueError(f"y {came}, but must be a tensor of shape (batch, time, m)")
+    check_count("burn_in", burn_in, least=0)
+    check_count("starts", starts)
+    check_count("max_evaluations", max_evaluations)
+    check_count("seed", seed, least=0)
+    scored, is_random = _scored(y, lengths, burn_in), not isinstance(filter, KalmanBank)
+
+    with _learning(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
+
+        def run(generator: torch.Generator) -> FilterResult:
+            return filter(data, inputs, lengths, prior, generator=generator)
+
+        likelihood, warnings = Likelihood(filter, run, scored, seed), []
+        try:
+            precision.enter_context(_in_float64(filter))
+            data = y.double()
+            first = likelihood.start()
+        except (RuntimeError, TypeError):  # The model holds constants of its own type.
+            precision.close()
+            data = y.to(likelihood.parameters[0].dtype)
+            first = likelihood.start()
+            warnings.append(
+                f"the model does not run in float64, so rounding in {data.dtype} limits the fit. "
+                "Make its constants buffers, or float64"
+            )
+        try:
+            points = _starts(likelihood, first, starts, seed)
+            summits = [climb(likelihood, point, max_evaluations, is_random) for point in points]
+            summit = max(summits, key=lambda each: each.point.value)
+            curvature = examine(likelihood, summit, is_random)
+        except BaseException:
+            likelihood.move_to(first.x)
+            raise
+
+        with torch.no_grad():
+            result = likelihood.result(curvature.x)
+        calibration = Calibration(filter.model, len(y))
+        calibration.add(result, data, scored)
+        estimates = _estimates(filter.model, likelihood, curvature)
+
+    warnings += _doubts(summit, summits, curvature, estimates)
+    if correlated := calibration.correlation():
+        warnings.append(
+            f"{correlated}. The standard errors may then be too small. If a sensor's errors "
+            "persist, fit torchipf.with_sensor_error(model), which in a command is "
+            "sensor_error=coloured"
+        )
+    return FitResult(
+        **estimates,
+        log_likelihood=float(result.log_likelihood[scored].sum()),
+        converged=summit.settled and curvature.is_maximum,
+        warnings=warnings,
+        evaluations=likelihood.evaluations,
+    )
+
+
+def _scored(y: Tensor, lengths: Tensor | Sequence[int] | None, burn_in: int) -> Tensor:
+    scored = active_rows(y, lengths) & (torch.arange(y.shape[1], device=y.device) >= burn_in)
+    if y[scored].isnan().all():
+        after = f" after the burn_in of {burn_in} rows" if burn_in else ""
+        raise ValueError(f"y has no observed value to fit{after}")
+    return scored
+
+
+@contextmanager
+def _learning(filter: Filter, freeze: Iterable[str], is_random: bool) -> Iterator[None]:
+    """Freeze for the block alone, and refuse too few or too many parameters."""
+    learnable = [parameter for parameter in filter.parameters() if parameter.requires_grad]
+    try:
+        parameters.freeze(filter.model, freeze)
+        count = sum(parameter.numel() for parameter in learnable if parameter.requires_grad)
+        if count == 0:
+            raise ValueError(parameters.NOTHING_TO_LEARN)
+        if count > (most := _MOST_WITH_DRAWS if is_random else _MOST_PARAMETERS):
+            raise ValueError(
+                f"the model has {count:,} parameters to learn, but fit takes {most:,} at most "
+                f"through {type(filter).__name__}. Freeze some, or use torchipf train"
+            )
+        yield
+    finally:
+        for parameter in learnable:
+            parameter.requires_grad_()
+
+
+@contextmanager
+def _in_float64(module: nn.Module) -> Iterator[None]:
+    """Unlike `module.double()`, this keeps every tensor the object that its user holds."""
+    tensors = [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
+    originals = [tensor.data for tensor in tensors]
+    try:
+        for tensor in tensors:
+            tensor.data = tensor.data.double()
+        yield
+    finally:
+        for tensor, original in zip(tensors, originals, strict=True):
+            if tensor.dtype != original.dtype:
+                tensor.data = original.copy_(tensor.data) if tensor.requires_grad else original
+
+
+def _starts(likelihood: Likelihood, first: Point, count: int, seed: int) -> Iterator[Point]:
+    """Points that lie about their own size away. Where the model fails, they draw nearer."""
+    yield first
+    random = np.random.default_rng(seed)
+    spread = np.where(likelihood.is_logarithm | (first.x == 0), 1, np.abs(first.x))
+    for _ in range(count - 1):
+        move = spread * random.standard_normal(len(spread))
+        tries = (likelihood.at(first.x + move / 2**k) for k in range(_START_TRIES))
+        yield next((point for point in tries if math.isfinite(point.value)), first)
+
+
+@torch.enable_grad()
+def _estimates(model: nn.Module, likelihood: Likelihood, curvature: Curvature) -> dict[str, Any]:
+    """The values as they are printed, with the covariance carried into their units."""
+    shown = parameters.learned_tensors(model)
+    names = list(shown)
+    slopes = np.array([likelihood.slopes(value) for value in shown.values()])
+    slopes = slopes.reshape(len(names), len(curvature.x))
+    root = slopes @ curvature.root
+    errors = np.linalg.norm(root, axis=1)
+    vanished = (np.abs(slopes) @ curvature.vanished > 0) & (errors == 0)
+    # Rounding leaves a little of every parameter in a flat direction.
+    undetermined = np.linalg.norm(slopes @ curvature.flat, axis=1) > 0.01 * errors
+    errors = np.where(vanished, np.nan, np.where(undetermined, np.inf, errors))
+    with np.errstate(invalid="ignore"):
+        root /= np.where(undetermined, np.nan, errors)[:, None]
+
+    def named(values: Array) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    return {
+        "values": {name: value.item() for name, value in shown.items()},
+        "standard_errors": named(errors),
+        "correlations": dict(zip(names, map(named, root @ root.T), strict=True)),
+        "undetermined": [names[i] for i in np.flatnonzero(undetermined & ~vanished)],
+        "vanished": [names[i] for i in np.flatnonzero(vanished)],
+    }
+
+
+def _doubts(
+    summit: Summit, summits: list[Summit], curvature: Curvature, estimates: dict[str, Any]
+) -> Iterator[str]:
+    if not summit.settled:
+        yield "the search was still climbing when it gave up. Raise max_evaluations"
+    elif not curvature.is_maximum:
+        yield (
+            "the search stalled where the likelihood has no smooth maximum, so the standard errors "
+            "are rough. Try more starts or more particles, and smooth any jump in the model"
+        )
+    if names := estimates["undetermined"]:
+        yield f"the data do not determine {', '.join(names)}. Freeze some of these, or add data"
+    if names := estimates["vanished"]:
+        yield (
+            f"{', '.join(names)} went to zero: the data are explained as well without. "
+            "The other standard errors take that as known"
+        )
+    if lower := [each.point.value for each in summits if each.point.value < summit.point.value - 1]:
+        yield (
+            f"{len(lower)} of {len(summits)} starts ended lower, the nearest by "
+            f"{summit.point.value - max(lower):.1f} nats, so a higher maximum may remain"
+        )
