@@ -80,14 +80,16 @@ INLINE void transpose(V (&block)[W]) {
   }
 }
 
-// W rows of `size` numbers, into one lane each.
-template <int DOWN, int RIGHT, int SIZE> KERNEL void into_lanes(V* to, const T* from) {
+// Rows of SIZE numbers, into one lane each. Lanes past `count` repeat the first, since stray
+// numbers there could send a kernel down its slow path.
+template <int DOWN, int RIGHT, int SIZE> KERNEL void into_lanes(V* to, const T* from, int count) {
   if constexpr (RIGHT != 1 || SIZE < 3 || DOWN == 1) {
-    for (int j = 0; j < SIZE; ++j) to[j] = load<DOWN>(from + j * RIGHT);
+    for (int j = 0; j < SIZE; ++j)
+      to[j] = lanes_below(count) ? load<DOWN>(from + j * RIGHT) : splat(from[j * RIGHT]);
   } else {
     for (int j = 0; j < SIZE; j += W) {
       V block[W];
-      EACH_LANE block[lane] = load<1>(from + lane * DOWN + j);
+      EACH_LANE block[lane] = load<1>(from + (lane < count ? lane : 0) * DOWN + j);
       transpose(block);
       EACH_LANE if (j + lane < SIZE) to[j + lane] = block[lane];
     }

@@ -214,7 +214,8 @@ class _Writer:
         first, name = f"{start.pointer()} + i{scope.depth} * {down}", f"v{node.index}"
         if _widens(scope):
             place = self.memory.take(node.size, True)
-            self.line(f"into_lanes<{down}, {right}, {node.size}>({place.pointer()}, {first});")
+            operands = f"{place.pointer()}, {first}, {scope.count} - i{scope.depth}"
+            self.line(f"into_lanes<{down}, {right}, {node.size}>({operands});")
         elif right == 1 and start.wide == scope.wide:
             place = Place(name, 0, start.wide)
             self.line(f"const auto* const {name} = {first};")
