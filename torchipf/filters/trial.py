@@ -1,5 +1,6 @@
 """The trial call, which refuses a model that would otherwise be silently wrong in a filter."""
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -97,10 +98,10 @@ def _differentiated_twice(filter: AnyFilter, usage: Usage) -> Iterator[Map]:
 
 def _what_is_seen(route: fusion.Route, rows: Rows, given: Inputs) -> int | None:
     """What a trial call would see. If it has passed once, it need not be made again."""
-    # Whether an input survives being cast down is a matter of its values.
-    if route.reason or any(
-        u.is_floating_point() and u.itemsize > rows.y.itemsize for u in given.values()
-    ):
+    if route.reason:
         return None
+    # Whether an input survives being cast down is a matter of its size.
+    wide = (u for u in given.values() if u.is_floating_point() and u.itemsize > rows.y.itemsize)
+    orders = [math.frexp(u.detach().nan_to_num(0, 0, 0).abs().max())[1] // 4 for u in wide]
     sizes = len(rows.y), rows.y.shape[-1], rows.y.dtype, torch.is_grad_enabled()
-    return hash((route.key, *route.numbers, *sizes))
+    return hash((route.key, *route.numbers, *sizes, *orders))
