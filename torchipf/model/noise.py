@@ -1,7 +1,7 @@
 """Noise that is the same at every step: fixed, or learnable and always positive definite."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -58,12 +58,14 @@ class DiagonalNoise(ConstantNoise):
 
     Args:
         variance: (d,) positive variances to start from.
-        tied: learn one factor for all components, in place of one each.
+        tied: learn one factor for all components, in place of one each. A list such as
+            [0, 0, 1] gives each component's group, and each group gets one factor.
     """
 
     proportions: Tensor
+    _groups: list[int] | None = None
 
-    def __init__(self, variance: Any, *, tied: bool = False) -> None:
+    def __init__(self, variance: Any, *, tied: bool | Sequence[int] = False) -> None:
         super().__init__()
         variance = as_float(variance).detach()
         if variance.ndim != 1:
@@ -71,11 +73,26 @@ class DiagonalNoise(ConstantNoise):
         if readable(variance) and not (variance.isfinite() & (variance > 0)).all():
             raise ValueError("variance must be finite and positive to be learned")
         level = variance.mean(0, keepdim=True) if tied else variance
+        if isinstance(tied, Sequence):
+            self._groups = _checked_groups(tied, len(variance))
+            groups = torch.tensor(self._groups, device=variance.device)
+            level = torch.stack([variance[groups == group].mean() for group in groups.unique()])
         self.log_variance = nn.Parameter(level.log())
-        self.register_buffer("proportions", variance / level)
+        self.register_buffer("proportions", variance / self._for_each(level))
 
     def forward(self) -> Tensor:
-        return (_positive(self.log_variance) * self.proportions).unsqueeze(0)
+        return (self._for_each(_positive(self.log_variance)) * self.proportions).unsqueeze(0)
+
+    def _for_each(self, level: Tensor) -> Tensor:
+        return level if self._groups is None else torch.stack([level[i] for i in self._groups])
+
+
+def _checked_groups(tied: Sequence[int], size: int) -> list[int]:
+    if len(tied) != size or set(tied) != set(range(len(set(tied)))):
+        raise ValueError(
+            f"tied is {tied}, but must give each of the {size} components a group, counted from 0"
+        )
+    return list(map(int, tied))
 
 
 class FullNoise(ConstantNoise):

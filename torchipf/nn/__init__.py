@@ -2,6 +2,7 @@
 
 from torchipf.nn.layer import FilterLayer
 from torchipf.nn.mlp import MLP
+from torchipf.nn.noises import Diffusion, SharedNoise
 from torchipf.nn.stencils import ConvolutionField, QuadraticField
 from torchipf.nn.wrappers import RK4, Corrected, VaryingNoise
 
@@ -10,7 +11,9 @@ __all__ = [
     "RK4",
     "ConvolutionField",
     "Corrected",
+    "Diffusion",
     "FilterLayer",
     "QuadraticField",
+    "SharedNoise",
     "VaryingNoise",
 ]

@@ -1,14 +1,14 @@
 """Parts made from other functions. Each takes the inputs that those functions name."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchipf.linalg.integration import rk4
+from torchipf.linalg.integration import changing_rk4
 from torchipf.model import DiagonalNoise
 from torchipf.model.parts import Map
 from torchipf.model.tensors import Inputs, check_count
@@ -20,6 +20,9 @@ _LARGEST_LOG_FACTOR = 20.0
 # A step is too long if halving it changes the result by this share of the distance covered.
 _STEP_ERROR = 0.02
 _MOST_DOUBLINGS = 8
+
+# A rate of change, given the share of the row that has passed and the state.
+_Field = Callable[[float, Tensor], Tensor]
 
 
 class Wrapper(nn.Module):
@@ -54,30 +57,53 @@ class Wrapper(nn.Module):
 class RK4(Wrapper):
     """The dynamics that follow dx/dt = field(x, <inputs>) for one row, by classical Runge–Kutta.
 
-    Inputs are held constant over the row. If the field has a `jacobian`, so has the step. A filter
-    warns if the step is too long for the field near the state from which it starts.
+    Inputs are held constant over the row, unless they are interpolated. If the field has a
+    `jacobian`, so has the step. A filter warns if the step is too long for the field near the state
+    from which it starts.
 
     Args:
         field: (..., n) -> (..., n), a function or a module.
         dt: the time between two rows. By default it is the input `dt`.
         substeps: the number of equal Runge–Kutta steps in a row.
+        interpolate: inputs that change along a straight line over the row, each with the name of
+            the input that holds its value at the row's start, as in {"u": "u_before"}.
     """
 
     def __init__(
-        self, field: Callable[..., Tensor], dt: float | None = None, substeps: int = 1
+        self,
+        field: Callable[..., Tensor],
+        dt: float | None = None,
+        substeps: int = 1,
+        interpolate: Mapping[str, str] | None = None,
     ) -> None:
-        super().__init__(("dt",) if dt is None else (), field=field)
+        if not isinstance(interpolate, Mapping | None):
+            raise TypeError(f'interpolate is {interpolate!r}, but must be as {{"u": "u_before"}}')
+        starts = dict(interpolate or {})
+        super().__init__((*(["dt"] if dt is None else []), *starts, *starts.values()), field=field)
+        for name in starts:
+            if not self._maps["field"].takes(name):
+                raise ValueError(f"interpolate has {name!r}, which the field does not take")
         check_count("substeps", substeps)
         if dt is not None and not 0 < dt < math.inf:
             raise ValueError(f"dt is {dt}, but must be a positive number, or None for the input dt")
-        self.dt, self.substeps = dt, substeps
+        self.dt, self.substeps, self.interpolate = dt, substeps, starts
 
     def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
-        field = partial(self._evaluate, "field", inputs=inputs, size=x.shape[-1])
+        def field(share: float, x: Tensor) -> Tensor:
+            return self._evaluate("field", x, self._inputs_at(share, inputs), x.shape[-1])
+
         dt = inputs["dt"] if self.dt is None else self.dt
         if (checks := open_checks()) is not None:
             checks.append(partial(self._check_step, field, x.clone(), dt))
         return _integrate(field, x, dt, self.substeps)
+
+    def _inputs_at(self, share: float, inputs: Inputs) -> Inputs:
+        """The inputs once a share of the row has passed."""
+        moved = {
+            name: inputs[start] + share * (inputs[name] - inputs[start])
+            for name, start in self.interpolate.items()
+        }
+        return {**inputs, **moved}
 
     @property
     def jacobian(self) -> Callable[..., Tensor] | None:
@@ -87,8 +113,9 @@ class RK4(Wrapper):
         """Integrate n unit tangents along with the state, which is the first of n + 1 rows."""
         size = x.shape[-1]
 
-        def field(rows: Tensor) -> Tensor:
-            rate, slope = self._maps["field"].linearise(rows[..., 0, :], inputs, size)
+        def field(share: float, rows: Tensor) -> Tensor:
+            now = self._inputs_at(share, inputs)
+            rate, slope = self._maps["field"].linearise(rows[..., 0, :], now, size)
             return torch.cat([rate.unsqueeze(-2), rows[..., 1:, :] @ slope.mT], -2)
 
         identity = torch.eye(size, dtype=x.dtype, device=x.device).expand(*x.shape, size)
@@ -96,11 +123,9 @@ class RK4(Wrapper):
         dt = inputs["dt"].unsqueeze(-1) if self.dt is None else self.dt
         return _integrate(field, rows, dt, self.substeps)[..., 1:, :].mT
 
-    def _check_step(
-        self, field: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tensor
-    ) -> str | None:
+    def _check_step(self, field: _Field, x: Tensor, dt: float | Tensor) -> str | None:
         """Double the substeps until the result for most of the states x (rows, n) stands still."""
-        if not field(x).isfinite().all():
+        if not field(0, x).isfinite().all():
             return None
         spread = x.amax(0) - x.amin(0)
         rounding = 32 * torch.finfo(x.dtype).eps * x.abs()
@@ -119,11 +144,10 @@ class RK4(Wrapper):
         )
 
 
-def _integrate(
-    field: Callable[[Tensor], Tensor], x: Tensor, dt: float | Tensor, substeps: int
-) -> Tensor:
-    for _ in range(substeps):
-        x = rk4(field, x, dt / substeps)
+def _integrate(field: _Field, x: Tensor, dt: float | Tensor, substeps: int) -> Tensor:
+    for step in range(substeps):
+        start, middle, end = (partial(field, (step + half / 2) / substeps) for half in range(3))
+        x = changing_rk4(start, middle, end, x, dt / substeps)
     return x
 
 
