@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from torch.distributions import Bernoulli, Cauchy, Laplace, Normal, Poisson
+from torch.distributions import Bernoulli, Categorical, Cauchy, Laplace, Normal, Poisson
 from torch.testing import assert_close
 
 import torchipf as ipf
@@ -113,6 +113,13 @@ def test_the_default_filters_gradient_matches_quadrature():
         torch.autograd.grad(v, gain) for v in (filter(y).log_likelihood.sum(), exact)
     )
     assert_close(found, expected, atol=0.1, rtol=0)
+
+
+def test_the_classes_of_a_categorical_law_have_moments():
+    model = drifting(lambda x: Categorical((0 * x).unsqueeze(-1) + x.new_tensor([0.5, 0, 0.5])))
+    result = ipf.UKFBank(model)(rows([2]))
+    forecast = result.predicted_observation.item(), result.predicted_observation_variance.item()
+    assert forecast == pytest.approx((1, 1))
 
 
 def test_a_simulation_draws_from_the_law():

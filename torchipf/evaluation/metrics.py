@@ -145,7 +145,7 @@ def _error(
     _check_shape("truth", truth, result.mean)
     size, freedom = truth.shape[-1], result.variance.shape[-1]
     space.check(size, "space", "truth")
-    if space.freedom(size) != freedom:
+    if space.origin(result.mean).shape[-1] != freedom:
         raise ValueError(
             f"the estimate has {size} numbers and {freedom} variances, which {space} does not "
             "explain. Give space=model.state_space"

@@ -16,7 +16,7 @@ from torchipf.linalg import truncation
 from torchipf.model.disturbance import Disturbance
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.parts import Map
-from torchipf.model.priors import moments_on
+from torchipf.model.priors import check_sizes, moments_on
 from torchipf.model.randomness import Generators
 from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
@@ -71,7 +71,7 @@ class KalmanBank(Filter[Gaussian]):
         """
         self.model.view.refuse_unknown(inputs := inputs or {})
         with full_precision(belief.mean):
-            belief = belief.with_root("belief")
+            belief = self._factored(belief, "belief")
             return fusion.mapped(partial(self._predict, inputs), belief.mean, belief)
 
     def update(
@@ -83,9 +83,14 @@ class KalmanBank(Filter[Gaussian]):
         """
         self.model.view.refuse_unknown(inputs := inputs or {})
         with full_precision(y):
-            belief = belief.with_root("belief")
+            belief = self._factored(belief, "belief")
             posterior = fusion.mapped(partial(self._update, y, inputs), belief.mean, belief)
         return posterior, posterior.evidence.log_likelihood
+
+    def _factored(self, belief: Gaussian, name: str) -> Gaussian:
+        if not belief.factored:  # A caller made it.
+            check_sizes(self.model.view.space, belief, name)
+        return belief.with_root(name)
 
     def _linearised(
         self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int
@@ -154,7 +159,7 @@ class KalmanBank(Filter[Gaussian]):
                 f"state is a {type(state).__name__}, but a bank goes on from a Gaussian "
                 "of shape (batch, n)"
             )
-        return state.with_root("state")
+        return self._factored(state, "state")
 
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         for stage, size in zip(self.model.view.stages, (x.shape[-1], width), strict=True):
@@ -168,7 +173,7 @@ def require_moments(name: str, disturbance: Disturbance, user: str) -> None:
     if distribution is None:
         return
     try:
-        usable = not disturbance.covariance.isinf().any() and not distribution.mean.isnan().all()
+        usable = not disturbance.covariance.isinf().any() and not disturbance.mean.isnan().all()
     except NotImplementedError:
         usable = False
     if not usable:

@@ -6,7 +6,7 @@ and cuts once. For a parent whose mean lies t of its deviations s inside a limit
 
     σ = s / √(1 + w²)   and a mean (t + w) σ inside,   with w = softplus(1 − t).
 
-That is within 0.16 s of the exact mean and 13% of the exact σ, has their limits at both ends, and
+That is within 0.16 s of the exact mean and 10% of the exact σ, has their limits at both ends, and
 unlike them has an inverse in closed form.
 """
 

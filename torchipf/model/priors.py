@@ -13,12 +13,12 @@ from torchipf.spaces import Space
 _TOLERANCE = 0.02
 
 
-def check_sizes(space: Space, prior: Gaussian) -> None:
+def check_sizes(space: Space, prior: Gaussian, name: str = "prior") -> None:
     size, given = prior.mean.shape[-1], prior.matrix.shape[-1]
-    space.check(size, "state_space", "the mean of prior")
-    if given != (freedom := space.freedom(size)):
+    space.check(size, "state_space", f"the mean of {name}")
+    if given != (freedom := space.origin(prior.mean).shape[-1]):
         raise ValueError(
-            f"the covariance of prior has {given} components, but a mean of {size} numbers in "
+            f"the covariance of {name} has {given} components, but a mean of {size} numbers in "
             f"{space} has {freedom} degrees of freedom"
         )
 

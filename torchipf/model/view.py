@@ -102,6 +102,8 @@ def _audit_stage(
         check_takes_noise(stage.function, stage.noise.name)
     size = audit_map(stage.function, x, inputs, size, owner, jacobian=jacobians)
     stage.space.check(size, "observation_space" if owner == "y" else "state_space", owner)
+    if stage.space.is_own:
+        stage.space.origin(stage.function(x, inputs))
     owner = owner if stage.space.freedom(size) == size else f"a step of {owner}"
     audit_noise(stage.noise, x, inputs, stage.noise_size(size), owner)
     return size

@@ -51,11 +51,15 @@ class Own(Space):
 
     def freedom(self, size: int) -> int:
         if size not in self._freedoms:
-            held = [x for x in getattr(self.given, "__dict__", {}).values() if torch.is_tensor(x)]
-            x = held[0].new_ones(size) if held and held[0].is_floating_point() else torch.ones(size)
-            with torch.no_grad():
-                self._freedoms[size] = self.minus(x, x).shape[-1]
+            self.origin(torch.ones(size))
         return self._freedoms[size]
+
+    def origin(self, anchor: Tensor) -> Tensor:
+        """The first point that the space meets shows how many degrees of freedom it has."""
+        if anchor.shape[-1] not in self._freedoms:
+            with torch.no_grad():
+                self._freedoms[anchor.shape[-1]] = self.minus(anchor, anchor).shape[-1]
+        return super().origin(anchor)
 
     def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
         """The axes of a step may differ from point to point. Differences need no derivative."""

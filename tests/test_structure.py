@@ -1,0 +1,41 @@
+"""What the source keeps apart."""
+
+import ast
+import re
+from pathlib import Path
+
+import torchipf
+
+ROOT = Path(torchipf.__file__).parent
+# The public methods of a named tuple, and of `os`.
+PUBLIC = {"_replace", "_asdict", "_fields", "_exit"}
+
+
+def private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in PUBLIC
+
+
+def borrowed(source):
+    """The underscore names that a file imports, or reads from an object without defining them."""
+    nodes = list(ast.walk(ast.parse(source)))
+    own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    for node in nodes:
+        if isinstance(getattr(node, "ctx", None), ast.Store):
+            own.add(getattr(node, "attr", None) or getattr(node, "id", None))
+    used = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom):
+            used |= {*node.module.split("."), *(alias.name for alias in node.names)}
+    return sorted(filter(private, used))
+
+
+def test_an_underscore_means_this_file_only():
+    """`fusion` alone may use torch's private names."""
+    files = [path for path in ROOT.rglob("*.py") if "fusion" not in path.relative_to(ROOT).parts]
+    found = {path.name: names for path in files if (names := borrowed(path.read_text("utf-8")))}
+    assert found == {}
+
+
+def test_no_filter_knows_what_an_angle_is():
+    files = (ROOT / "filters").glob("*.py")
+    assert [path.name for path in files if re.search(r"\bangle", path.read_text("utf-8"))] == []
