@@ -12,7 +12,7 @@ defaults:
   - suite: null  # a ready-made set of these settings
 
 filters: [ukf, ekf, uipf]  # and eipf, bootstrap
-system: lorenz96          # robot (n = 3), drone (12), growth (1), or layer for FilterLayer(5, 3)
+system: lorenz96          # robot (n = 3), drone (12), growth (1), imu (10), or layer for FilterLayer(5, 3)
 particles: 10
 batch: 32
 size: 40                # n of Lorenz'96
@@ -24,7 +24,7 @@ backward: false         # also time the gradient of the likelihood
 checkpoint_steps: null
 cases: [{}]             # the sweep is run once for each of these changes to the settings above
 
-peers: [dynamax, filterpy, gru]
+peers: [dynamax, filterpy, gru, vqf]
 device: auto            # CUDA where there is one
 seconds: 1.0            # spent on repeats of each cell, of which the best counts
 rounds: 1               # passes over all the cells, of which the best counts

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchipf.benchmark.models import SIZES
 from torchipf.model.tensors import check_choice, check_count
 
-PEERS = ("dynamax", "filterpy", "gru")
+PEERS = ("dynamax", "filterpy", "gru", "vqf")
 _CHOICES = {
     "filter": ("ukf", "ekf", "uipf", "eipf", "bootstrap"),
     "system": ("lorenz96", *SIZES),
@@ -53,10 +53,13 @@ class Cell:
             "dynamax": self.system in ("lorenz96", "robot", "drone"),
             "filterpy": self.system == "lorenz96" and not self.backward,
             "gru": self.system == "layer",
+            "vqf": self.system == "imu" and not self.backward,
         }
         if self.has_particles or not serves[library]:
             return None
-        dtype, device = ("float64", "cpu") if library == "filterpy" else (self.dtype, self.device)
+        dtype, device = (
+            ("float64", "cpu") if library in ("filterpy", "vqf") else (self.dtype, self.device)
+        )
         own_way = {"model": "its own", "execution": "its best", "checkpoint_steps": None}
         return replace(self, library=library, dtype=dtype, device=device, **own_way)  # type: ignore[arg-type]
 

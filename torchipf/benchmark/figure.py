@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 
-_COLOURS = {"torchipf": "C0", "dynamax": "C1", "filterpy": "C7", "gru": "C2"}
+_COLOURS = {"torchipf": "C0", "dynamax": "C1", "filterpy": "C7", "gru": "C2", "vqf": "C4"}
 
 
 def speed_figure(times: Mapping[str, Mapping[str, float]], hardware: str) -> Figure:

@@ -7,11 +7,13 @@ from torch import Tensor, nn
 
 import torchipf as ipf
 from torchipf.linalg.integration import rk4
+from torchipf.spaces import SO3
 
 ANCHORS = [[0.0, 0.0], [10.0, 0.0], [0.0, 10.0], [10.0, 10.0]]
 FIELD = (0.4, -0.9)  # The magnetic field, northwards and upwards.
+IMU_STEP = 0.0035
 # The systems whose state has one size only.
-SIZES = {"robot": 3, "drone": 12, "growth": 1, "layer": 3}
+SIZES = {"robot": 3, "drone": 12, "growth": 1, "imu": 10, "layer": 3}
 
 
 class Drive(nn.Module):
@@ -86,11 +88,23 @@ class RolledLorenz96(ipf.systems.Lorenz96):
         return rk4(field, x, self.dt)
 
 
+def swinging_imu(batch_size: int, steps: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The three sensors of an IMU that rests for a second, and then swings about one axis."""
+    t = (IMU_STEP * torch.arange(1.0, steps + 1) - 1).clamp_min(0).view(1, -1, 1)
+    axis = torch.tensor([0.6, 0.0, 0.8])
+    back = SO3.exp((t.cos() - 1) * axis)
+    world = torch.tensor([[0.0, 0.0, 9.81], [0.0, *FIELD]])
+    exact = torch.stack([t.sin() * axis, *(SO3.rotate(back, vector) for vector in world)])
+    noise = torch.randn(3, batch_size, steps, 3, generator=torch.Generator().manual_seed(0))
+    gyroscope, accelerometer, magnetometer = exact + 0.005 * noise
+    return gyroscope, accelerometer, magnetometer
+
+
 def build(system: str, size: int, *, shipped: bool, learnable: bool) -> ipf.StateSpaceModel:
     if system == "growth":
         return ipf.systems.growth(learnable=learnable)
     if system != "lorenz96":
-        return {"robot": robot, "drone": drone}[system]()
+        return {"robot": robot, "drone": drone, "imu": ipf.systems.imu}[system]()
     model = ipf.systems.lorenz96(size, learnable=learnable)
     if not shipped:
         model.dynamics = RolledLorenz96(learnable=learnable)

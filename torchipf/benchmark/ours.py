@@ -18,6 +18,9 @@ def data_of(cell: Cell) -> Data:
     if cell.system == "layer":
         shape = cell.batch, cell.steps, LAYER_FEATURES
         return Data(torch.randn(shape, dtype=dtype, generator=generator), {})
+    if cell.system == "imu":
+        sensors = (each.to(dtype) for each in models.swinging_imu(cell.batch, cell.steps))
+        return Data(*ipf.systems.imu_rows(*sensors, dt=models.IMU_STEP)[:2])
     inputs = {
         k: u.to(dtype) for k, u in models.inputs_of(cell.system, cell.batch, cell.steps).items()
     }

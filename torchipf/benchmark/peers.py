@@ -1,4 +1,4 @@
-"""dynamax and filterpy, given the same model and sigma points as torchipf; and torch's GRU."""
+"""dynamax and filterpy, given the same model and sigma points as torchipf; the GRU; and VQF."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ from torch import nn
 
 from torchipf.benchmark import ours
 from torchipf.benchmark.cells import Cell, Contender, Data
-from torchipf.benchmark.models import ANCHORS, FIELD
+from torchipf.benchmark.models import ANCHORS, FIELD, IMU_STEP
 from torchipf.linalg.integration import rk4
 from torchipf.model import Gaussian, StateSpaceModel
 
@@ -125,6 +125,15 @@ def gru(cell: Cell, data: Data) -> Iterator[Contender]:
     wanted = count(ours.layer(cell))
     choices = (nn.GRU(ours.LAYER_FEATURES, width, batch_first=True) for width in range(1, 32))
     yield ours.recurrent(min(choices, key=lambda each: abs(count(each) - wanted)), cell, data.y)
+
+
+def vqf(cell: Cell, data: Data) -> Iterator[Contender]:
+    """Another filter for the same three sensors, written in C++, with no covariance to carry."""
+    from vqf import VQF
+
+    sensors = data.inputs["gyro"], data.inputs["force"], data.y[..., :3]
+    logs = list(zip(*(each.contiguous().numpy() for each in sensors), strict=True))
+    yield Contender(lambda: [VQF(IMU_STEP).updateBatch(*log)["quat9D"] for log in logs])
 
 
 def filterpy(

@@ -31,8 +31,8 @@ def measure(cell: Cell, seconds: float) -> Measurement:
     data, means, gradient = ours.data_of(cell), None, None
     if cell.library == "torchipf":
         contenders = ours.contenders(cell, data)
-    elif cell.library == "gru":
-        contenders = peers.gru(cell, data)
+    elif cell.library in ("gru", "vqf"):  # Other methods, whose answers are not ours.
+        contenders = getattr(peers, cell.library)(cell, data)
     else:
         own = replace(cell, device="cpu", model="user", execution="torch", backward=True)
         bank: Any = ours.build(own)

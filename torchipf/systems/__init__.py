@@ -3,6 +3,7 @@
 from torchipf.systems.cell import battery
 from torchipf.systems.convection import lorenz63
 from torchipf.systems.growth_model import growth
+from torchipf.systems.inertial import imu, imu_rows
 from torchipf.systems.observed import fully_observed
 from torchipf.systems.orbit import foggy_orbit
 from torchipf.systems.oscillator import silverbox
@@ -19,6 +20,8 @@ __all__ = [
     "folded_well",
     "fully_observed",
     "growth",
+    "imu",
+    "imu_rows",
     "labyrinth",
     "lorenz63",
     "lorenz96",
