@@ -66,7 +66,19 @@ def test_resampling_leaves_the_likelihood_alone(bank, alpha, threshold):
     assert filter(column(1, 1)).log_likelihood.sum().item() == pytest.approx(-3.0651, abs=0.05)
 
 
-@pytest.mark.parametrize("alpha", [None, 0.3, 1.0])
+@pytest.mark.parametrize("resampling", ["systematic", "stratified", "multinomial", "residual"])
+def test_five_default_particles_give_the_exact_likelihood(resampling):
+    linear, y = Linear.random(3, 2, 2), with_gaps(1, 5, 2)
+    filter = ipf.ImplicitParticleFilter(
+        ipf.UKFBank(linear.model()), 5, resampling=resampling, resample_threshold=1
+    )
+    exact = linear.filter(y[0])["log_likelihood"].sum().item()
+    assert filter(y.expand(30, -1, -1)).log_likelihood.sum(1).tolist() == pytest.approx(
+        [exact] * 30
+    )
+
+
+@pytest.mark.parametrize("alpha", [0.3, 1.0])
 @pytest.mark.parametrize("resampling", ["systematic", "stratified", "multinomial", "residual"])
 def test_five_particles_give_an_unbiased_likelihood(alpha, resampling):
     linear, y = Linear.random(3, 2, 2), with_gaps(1, 5, 2)

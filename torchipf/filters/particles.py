@@ -104,10 +104,18 @@ class ParticleFilter(Filter[Particles]):
         self.resample_threshold = resample_threshold
         self.resample_gradient = resample_gradient
 
-    def resample(self, state: Particles, generator: Generators, power: float = 1) -> Particles:
+    def resample(
+        self,
+        state: Particles,
+        generator: Generators,
+        priority: Tensor | None = None,
+        tell: Callable[[Tensor, Tensor], None] | None = None,
+    ) -> Particles:
         """Resample the sequences whose weights have grown uneven, and leave the others.
 
-        Ancestors are drawn in proportion to wᵖ, and the new weights make up the difference.
+        Ancestors are drawn in proportion to the weights, or to exp(`priority`), and then the new
+        weights make up the difference. `tell` gets each new member's ancestor (batch, N), and that
+        one's expected number of copies.
         """
         count, fixed = self.num_particles, state.log_weights.detach()
         scheme = SCHEMES[self.resampling]
@@ -122,10 +130,11 @@ class ParticleFilter(Filter[Particles]):
             weights = torch.where(fixed.isneginf(), 0, mixed)
             weights = weights / weights.sum(-1, keepdim=True)
         else:
-            weights = fixed.exp() if power == 1 else (power * fixed).softmax(-1)
+            weights = fixed.exp() if priority is None else priority.softmax(-1)
         ancestors = scheme.ancestors(weights.detach(), draws)
         source = fixed if self.resample_gradient == "none" else state.log_weights
-        renewed = source.gather(-1, ancestors) - (count * weights.gather(-1, ancestors)).log()
+        copies = count * weights.gather(-1, ancestors)
+        renewed = source.gather(-1, ancestors) - copies.log()
         if differentiated(renewed):
             # The gradient of the weights' sum is zero on average, so it would only add noise.
             total = renewed.logsumexp(-1, keepdim=True)
@@ -133,6 +142,8 @@ class ParticleFilter(Filter[Particles]):
 
         due = due.bool()
         ancestors = torch.where(due, ancestors, torch.arange(count, device=due.device))
+        if tell is not None:
+            tell(ancestors, torch.where(due, copies.detach(), 1))
         return Particles(
             pick(state.members, ancestors), torch.where(due, renewed, state.log_weights)
         )

@@ -10,7 +10,7 @@ that into C++. This is the only package that uses torch's private names.
 from torchipf.fusion.route import Call, Route, obstacle
 from torchipf.fusion.routines import compiled_routines, routine
 from torchipf.fusion.scan import Scan
-from torchipf.fusion.tracing.regions import is_traced, mapped, primitive, value_and_jacobian
+from torchipf.fusion.tracing.regions import degree, is_traced, mapped, primitive, value_and_jacobian
 from torchipf.fusion.tracing.replay import replayed
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Route",
     "Scan",
     "compiled_routines",
+    "degree",
     "is_traced",
     "mapped",
     "obstacle",

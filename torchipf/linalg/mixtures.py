@@ -49,4 +49,5 @@ def is_uneven(log_weights: Tensor, least_size: float) -> Tensor:
 
 def squared_score(y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
     """Σ (y − mean)² / variance over the components of y that are not NaN."""
-    return (torch.where(y.isnan(), 0, y - mean).square() / variance).sum(-1)
+    squares = torch.where(y.isnan(), 0, y - mean).square()
+    return (squares / torch.where(squares == 0, 1, variance)).sum(-1)

@@ -10,11 +10,13 @@ from torchipf.systems.oscillator import silverbox
 from torchipf.systems.ring import Lorenz96, lorenz96
 from torchipf.systems.robot import labyrinth
 from torchipf.systems.tanks import cascaded_tanks
+from torchipf.systems.tracking import bearings_only, range_only, terrain
 from torchipf.systems.two_peaked import folded_well, mirrored_spring, squared_drift
 
 __all__ = [
     "Lorenz96",
     "battery",
+    "bearings_only",
     "cascaded_tanks",
     "foggy_orbit",
     "folded_well",
@@ -26,6 +28,8 @@ __all__ = [
     "lorenz63",
     "lorenz96",
     "mirrored_spring",
+    "range_only",
     "silverbox",
     "squared_drift",
+    "terrain",
 ]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchipf.fusion import trees
 from torchipf.fusion.ir import adjoint, loops, matrices
+from torchipf.fusion.ir import degree as degrees
 from torchipf.fusion.ir.values import Value
 from torchipf.fusion.tracing.algebra import on_matrices
 from torchipf.fusion.tracing.symbolic import Symbolic, value_of
@@ -62,6 +63,11 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
     return Symbolic(value.reshape(*ones, -1), x.dtype), Symbolic(
         jacobian.reshape(*ones, *jacobian.shape), x.dtype
     )
+
+
+def degree(function: Callable[[Tensor], Tensor], x: Tensor) -> int:
+    """0 if the function of a traced x is constant, 1 if it is affine, and 2 if that is not sure."""
+    return degrees.degree(lambda v: value_of(function(Symbolic(v, x.dtype))), value_of(x))
 
 
 def primitive(ranks: Sequence[int]) -> Callable[[F], F]:
