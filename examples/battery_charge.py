@@ -3,6 +3,7 @@
 python examples/battery_charge.py best.ckpt battery_hwfet.mat
 """
 
+import copy
 import sys
 
 import torch
@@ -15,20 +16,27 @@ CAPACITY = 2.9  # Ah
 
 
 @torch.no_grad()
+def score(filter, batch, prior):
+    result = filter(batch.y, batch.inputs, prior=prior, generator=torch.Generator().manual_seed(0))
+    charge, deviation = result.mean[0, :, 0], result.variance[0, :, 0].sqrt()
+    error = charge - (1 + batch.states[0, :, 0] / CAPACITY)
+    inside = (error.abs() < 1.645 * deviation).double().mean()
+    return (
+        f"RMSE {error.square().mean().sqrt():.2%}, charge from {charge.min():.4f} to "
+        f"{charge.max():.4f}, 90% intervals cover {inside:.0%}"
+    )
+
+
 def report(checkpoint, path):
-    filter = load_filter(checkpoint).double()
     columns = {"observations": "Voltage", "inputs": {"current": "Current"}, "states": "Ah"}
-    y, inputs, _, counted = read_sequences(path, time="Time", **columns).pad()
-    truth = 1 + counted[0, :, 0] / CAPACITY
-    uninformed = ipf.systems.battery(charge=0.5, charge_deviation=0.2).double().prior
-    for start, prior in (("known to be full", None), ("given as 0.5 ± 0.2", uninformed)):
-        result = filter(y, inputs, prior=prior, generator=torch.Generator().manual_seed(0))
-        charge, deviation = result.mean[0, :, 0], result.variance[0, :, 0].sqrt()
-        inside = ((charge - truth).abs() < 1.645 * deviation).double().mean()
-        print(
-            f"start {start}: RMSE {(charge - truth).square().mean().sqrt():.2%}, charge from "
-            f"{charge.min():.4f} to {charge.max():.4f}, 90% intervals cover {inside:.0%}"
-        )
+    data = read_sequences(path, time="Time", **columns)
+    trained = load_filter(checkpoint).double()
+    untrained = copy.deepcopy(trained)
+    untrained.model.load_state_dict(ipf.systems.battery().state_dict())
+    vague = ipf.systems.battery(charge=0.5, charge_deviation=0.2).double().prior
+    for name, filter in (("untrained", untrained), ("trained", trained)):
+        print(f"{name}, from full: {score(filter, data.pad(), None)}")
+        print(f"{name}, a quarter in: {score(filter, data.pad(start=len(data.y) // 4), vague)}")
 
 
 if __name__ == "__main__":

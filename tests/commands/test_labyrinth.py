@@ -81,3 +81,12 @@ def test_each_saved_form_gives_the_clean_files_estimates(torchipf, log):
     assert clean.shape == (_ROWS, 6) and np.isfinite(clean).all()
     for name, settings in saved_forms(log[:_ROWS]):
         np.testing.assert_array_equal(estimates(name, settings), clean, err_msg=name)
+
+
+def test_an_error_for_each_anchor_makes_the_intervals_honest(torchipf, shared_data):
+    # The search from the source's values takes several times as long, and ends at the same place.
+    near = "system.wheel_base=0.16 system.heading_variance=0.01 system.range_bias=0.1"
+    path = shared_data("labyrinth_uwb.csv")
+    torchipf(f"fit fitting=labyrinth {near} hydra.run.dir=run", f"data.path={path}")
+    scores = results("run")["test"]
+    assert scores["coverage"] >= 0.87 and scores["distance_rmse"] <= 0.085

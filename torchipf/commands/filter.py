@@ -58,8 +58,8 @@ def run(cfg: DictConfig) -> None:
     names = _state_names(config["state_names"], model.state_size)
 
     data = read_for(model, **reading)
-    options = {key: config.get(key) for key in ("smooth", "lag", "seed", "free_run")}
-    stream = Stream(filter, data, **options)
+    options = {key: config[key] for key in ("smooth", "lag", "seed")}
+    stream = Stream(filter, data, **options, free_run=config.get("free_run"))
     future = stream.future_inputs(horizon, build(config["future"])) if horizon else {}
     diagnosis, shown = Diagnosis(data, model), None
     components = {

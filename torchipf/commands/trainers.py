@@ -49,7 +49,7 @@ def for_fitting(config: dict[str, Any], folder: Path, own: list[Callback]) -> Tr
         "logger": TensorBoardLogger(folder, name="", version=CURVES),
         "default_root_dir": folder,
         "enable_model_summary": False,
-        "num_sanity_val_steps": -1,  # It scores the starting weights.
+        "num_sanity_val_steps": 0 if config["resume"] else -1,  # It scores the starting weights.
         "use_distributed_sampler": False,
     }
     own = own + _listed(options.pop("callbacks", None))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchipf.fitting.likelihood import Array, Likelihood
 from torchipf.fitting.search import Summit
@@ -46,7 +47,7 @@ def examine(likelihood: Likelihood, summit: Summit, is_random: bool) -> Curvatur
     return Curvature(x, root, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
 
 
-def _vanished(likelihood: Likelihood, x: Array, units: Array) -> Array:
+def _vanished(likelihood: Likelihood, x: Array, units: Array) -> NDArray[np.bool]:
     found = likelihood.is_logarithm & (units > 0.1)
     for index in np.flatnonzero(found):
         lower = x - 10 * (np.arange(len(x)) == index)

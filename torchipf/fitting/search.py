@@ -88,4 +88,4 @@ def _round(likelihood: Likelihood, origin: Point, basis: Array, iterations: int)
 
 def _wall(best: Point, x: Array) -> Point:
     """A stand-in for a failed point: on a parabola that peaks a quarter of the way there."""
-    return Point(x, best.value - abs(best.gradient @ (x - best.x)), -3 * best.gradient)
+    return Point(x, best.value - abs(float(best.gradient @ (x - best.x))), -3 * best.gradient)

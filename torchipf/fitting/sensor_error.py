@@ -107,6 +107,8 @@ class SensorError(nn.Module):
     """The parameters of the errors, which are stored sensor by sensor."""
 
     placement: Tensor
+    selector: str | None
+    ids: Sequence[float]
 
     def __init__(
         self, variances: Tensor, time: float | None, sensors: Mapping[str, Sequence[float]] | None

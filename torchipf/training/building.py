@@ -55,6 +55,10 @@ def build_system(
     """
     check_count("seed", seed, least=0)
     check_choice("dtype", dtype, (None, "float32", "float64"))
+    if sensor_error and "_target_" not in sensor_error:
+        raise ValueError(
+            "sensor_error has settings, but no kind: give sensor_error=coloured or bias"
+        )
     default = torch.get_default_dtype()
     try:
         torch.set_default_dtype(getattr(torch, dtype) if dtype else default)

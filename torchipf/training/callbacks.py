@@ -50,7 +50,8 @@ class BestAndLast(Checkpoint):
         self._best, self.losses = state_dict, state_dict.get("losses", {})
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.sanity_checking and trainer.num_sanity_val_steps == math.inf:
+        is_whole = trainer.sanity_checking and trainer.num_sanity_val_steps == math.inf
+        if is_whole and trainer.global_step == 0:
             self._start_is_unsaved = self._competes(trainer, module, epochs=0)
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:

@@ -24,6 +24,7 @@ from torchipf.training.windows import Window, inputs_on
 _TRAINING, _SCORING, _ESTIMATING = 2, 3, 4
 # The starts of stretches are estimated anew after a pass, but at most once in so many steps.
 _FRESH_STEPS = 20
+_STEPS_BETWEEN_VALUES = 10
 # A window with fewer observed values than this is too noisy to be fitted on its own.
 _FEW_VALUES = 1000
 # A run is compiled from its start if this share of its steps would be worth compiling.
@@ -114,7 +115,7 @@ class FilterModule(LightningModule):
         self._step = _Step(self._carried if window.continues else None)
         if window.origins is not None:
             self._refresh_starts(window)
-        if self.logger and self.global_step % max(self.trainer.log_every_n_steps, 1) == 0:
+        if self.logger and self.global_step % _STEPS_BETWEEN_VALUES == 0:
             self.logger.log_metrics(self._parameter_values(), self.global_step)
         if index == 1 and not self.current_epoch and self.trainer.is_global_zero:
             self._warn_of_overfitting(window)
