@@ -1,4 +1,4 @@
-"""The experiments of docs/learning.md, cut down to a few seconds."""
+"""The experiments of docs/learned.md, cut down to a few seconds."""
 
 import json
 from pathlib import Path
