@@ -250,6 +250,8 @@ def _layout(state: list[Tensor]) -> tuple[int, bool]:
         raise Unfusable(f"a state of {size:,} numbers is as fast in torch")
     widest = vector_bytes() // state[0].itemsize
     narrow = min(vector_bytes(), 32) // state[0].itemsize
-    if sequences >= (3 if size <= 32 else 6) and size * narrow <= _LARGEST_STATE:
+    # Particles can fill the lanes themselves, which leaves a few sequences to several threads.
+    least = narrow + 1 if state[0].shape[1:-1].numel() >= narrow else 3 if size <= 32 else 6
+    if sequences >= least and size * narrow <= _LARGEST_STATE:
         return widest if sequences >= 2 * widest else narrow, True
     return narrow if size <= 32 else widest, False

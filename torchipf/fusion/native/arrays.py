@@ -300,5 +300,6 @@ class Nest:
 
     def _value(self, tree: Tree, leaf: Callable[..., str]) -> str:
         if isinstance(tree, tuple):
-            return operation(tree[0], [self._value(operand, leaf) for operand in tree[1:]])
+            op = "exp_in_line" if tree[0] == "exp" and self.places.size > 32 else tree[0]
+            return operation(op, [self._value(operand, leaf) for operand in tree[1:]])
         return leaf(tree)

@@ -73,10 +73,22 @@ INLINE Exponential exponential(V x) {
   const Bits power = Bits(shifted) - Bits(splat(SHIFT)), half = power >> 1;
   return {r * series<1, 1, SINGLE ? 7 : 13>(r), V((half + BIAS) << MANTISSA), V((power - half + BIAS) << MANTISSA)};
 }
-PURE V exp_(V x) {
+// Within a loop over an array, where its constants can stay in registers.
+INLINE V exp_in_line_(V x) {
+#if defined(__AVX512VL__)  // It scales by a power of two in one instruction.
+  if constexpr (SINGLE) {
+    asm("vminps %0, %1, %0\n\tvmaxps %0, %2, %0" : "+&v"(x) : "v"(splat(110)), "v"(splat(-110)));
+    const V k = (x * T(1.4426950408889634) + SHIFT) - SHIFT;
+    V value = series<0, 1, 7>(x - k * LN2_HIGH - k * LN2_LOW);
+    asm("vscalefps %1, %0, %0" : "+v"(value) : "v"(k));
+    return value;
+  }
+#endif
   const Exponential e = exponential(x);
   return (e.rest * e.half + e.half) * e.other_half;
 }
+INLINE T exp_in_line_(T x) { return exp_(x); }
+PURE V exp_(V x) { return exp_in_line_(x); }
 PURE V expm1_(V x) {
   const Exponential e = exponential(x);
   const V scale = e.half * e.other_half;

@@ -13,11 +13,19 @@ template <class X, class E, class I> KERNEL void take(Result<X> to, View<E> tabl
       for (int j = 0; j < to.columns; ++j) row[j] = table(int(first), j) - X{};
       continue;
     }
-    for (int lane = 0; lane < LANES<X>; ++lane) {
-      const T place = lane_at(index(0, i), lane);
-      const bool inside = place >= 0 && place < table.rows;
-      const E* from = &table(inside ? int(place) : 0, 0);
-      for (int j = 0; j < to.columns; ++j) lane_at(row[j], lane) = inside ? lane_at(from[j * table.right], lane) : NOT_A_NUMBER;
+    const X place = index(0, i) - X{};
+    const auto inside = (place >= 0) & (place < T(table.rows));
+    if constexpr (is_wide<X>) {
+      const Bits rows = __builtin_convertvector(inside ? place : V{}, Bits);
+      const T* from[W];
+      EACH_LANE from[lane] = &lane_at(table(rows[lane], 0), lane);
+      for (int j = 0; j < to.columns; ++j) {
+        V value{};
+        EACH_LANE value[lane] = from[lane][j * table.right * LANES<E>];
+        row[j] = inside ? value : splat(NOT_A_NUMBER);
+      }
+    } else {
+      for (int j = 0; j < to.columns; ++j) row[j] = NOT_A_NUMBER;
     }
   }
 }
