@@ -173,6 +173,6 @@ def test_a_sequence_that_only_the_smoother_loses_is_named(torchipf, monkeypatch)
         return filtered.map(lambda part: part.index_fill(0, torch.tensor(1), math.nan))
 
     walks([3, 3])
-    monkeypatch.setattr(ipf.UKFBank, "_smooth_back", lose_the_second)
+    monkeypatch.setattr(ipf.UKFBank, "smooth_back", lose_the_second)
     error = torchipf(f"{WALK} data.path=d.npz filter=ukf smooth=true").err
     assert "lost sequence 1 at step 0" in error
