@@ -37,4 +37,4 @@ def test_the_plot_names_the_column_of_the_test_record(torchipf, shared_data):
     data = f"data.path={shared_data('cascaded_tanks.csv')}"
     with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:
         torchipf(f"train experiment=cascaded_tanks {SHORT} batches.per_epoch=1", data)
-    assert save.call_args.args[0].axes[-1].get_ylabel() == "yVal"
+    assert save.call_args_list[0].args[0].axes[-1].get_ylabel() == "yVal"
