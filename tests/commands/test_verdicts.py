@@ -1,6 +1,7 @@
 import pytest
 
-from torchipf.commands.verdicts import verdicts
+from tests.training.models import model
+from torchipf.commands.verdicts import held_back, verdicts
 from torchipf.training import load_filter
 
 
@@ -35,3 +36,15 @@ def test_a_run_that_only_does_harm_keeps_its_start_and_says_so(torchipf):
     assert "free_run_rmse" in printed.out and "checks.png" in printed.out
     rates = [load_filter(f"run/{n}.ckpt", trust=True).model.dynamics.rate for n in ("best", "last")]
     assert rates[0].item() == pytest.approx(0.3) and rates[1] < 0.3
+
+
+def test_a_parameter_that_the_learning_rate_holds_back_is_named(torchipf):
+    printed = torchipf(
+        "train system=model.py system@truth=model.py +truth.rate=0.9 filter=ukf filter.fuse=false "
+        "simulation.sequences=8 simulation.steps=20 optimizer.lr=0.001 freeze=[observation_noise]"
+    )
+    assert "dynamics.rate moved about as far as the learning rate allows" in printed.err
+
+
+def test_a_parameter_well_within_reach_is_not():
+    assert list(held_back(model(0.3), model(0.9), reach=2.0)) == []

@@ -8,6 +8,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Callback
 from omegaconf import DictConfig
+from torch.optim import Adam
 
 from torchipf.commands import held_out, trainers
 from torchipf.commands.folders import claim_folder, run_folder
@@ -16,7 +17,7 @@ from torchipf.commands.resuming import StopAtSignal, check_resumable
 from torchipf.commands.shared import plain, table
 from torchipf.commands.signals import Stopped
 from torchipf.commands.slips import check_arguments
-from torchipf.commands.verdicts import verdicts
+from torchipf.commands.verdicts import held_back, verdicts
 from torchipf.fitting.parameters import freeze, learned_values
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
@@ -101,6 +102,9 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
     doubts = [*verdicts(saver.losses, scores), *(checks.warnings(config) if checks else [])]
+    if isinstance(optimizer := trainer.optimizers[0], Adam):
+        mean_rate = optimizer.defaults["lr"] * (1 + config["schedule"]["floor"]) / 2
+        doubts[:0] = held_back(_model(config), model, mean_rate * trainer.global_step)
     _report(results | {"skipped_steps": module.skipped_steps, "warnings": doubts}, figure)
     if checks is not None:
         write_figure("Checks", held_out.CHECKS, checks.figure())

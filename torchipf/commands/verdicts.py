@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 
+from torch import nn
+
 # The last epoch's share of the whole gain, past which a run has not settled.
 _UNSETTLED = 0.05
 # A test score is worse if it is so by this share, or for a loss in nats by this amount.
 _WORSE = 0.02
+# The share of its reach past which a parameter was held back by the learning rate.
+_HELD_BACK, _MOST_NAMED = 0.5, 5
 _FIT = "or, for a model with few parameters, torchipf fit"
 
 
@@ -42,6 +46,20 @@ def verdicts(
             f"the model is worse on the test data than before training: {', '.join(worse)}. "
             "Freeze what the observations cannot determine, such as the scale or the noise of a "
             "hidden state, or train on more data"
+        )
+
+
+def held_back(start: nn.Module, end: nn.Module, reach: float) -> Iterator[str]:
+    """Adam moves a parameter by about the learning rate at most, so a run has a `reach`.
+
+    One that uses most of it was still on its way, even if a falling rate made the loss level off.
+    """
+    pairs = zip(start.parameters(), end.named_parameters(), strict=True)
+    names = [name for old, (name, new) in pairs if ((new - old).abs() > _HELD_BACK * reach).any()]
+    if names:
+        yield (
+            f"training was still improving: {', '.join(names[:_MOST_NAMED])} moved about as far as "
+            f"the learning rate allows. Try a higher optimizer.lr, more trainer.max_epochs, {_FIT}"
         )
 
 
