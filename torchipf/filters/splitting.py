@@ -101,6 +101,9 @@ def _split(
         if known_zero(linalg.diagonal(gram).sum(-1) > 1):
             return member, torch.zeros_like(company.squeeze(-1))
         directions, squares, rest = bends.leading(gram, xi.shape[-1])
+        # Sigma points lie on the axes, and see little of a bend that is spread over many of them.
+        axes = 1 / directions.square().square().sum(-1).clamp_min(1 / gram.shape[-1])
+        squares = squares * (axes - 1).clamp_min(1).square()
         shrinkage = torch.maximum(rule.thrift * company.log(), (company / _AMPLE).log())
         shares = _shares(squares, rest, 2 * shrinkage)
         widening = 1 + rule.reach * shares
