@@ -129,7 +129,8 @@ def test_it_finds_a_state_that_shows_only_in_a_correlation():
 
 def test_process_noise_that_grows_with_the_state_adds_its_mean():
     model = scalar(process_noise=lambda x: 0.1 + 0.2 * x.square().unsqueeze(-1))
-    variance = default(model, 100)(torch.full((50, 5, 1), torch.nan, dtype=torch.float64)).variance
+    y = torch.full((800, 5, 1), torch.nan, dtype=torch.float64)  # The tails are heavy.
+    variance = default(model, 100, fuse=False)(y).variance
     expected = [1.5 * 1.2**row - 0.5 for row in range(1, 6)]  # P ← P + 0.1 + 0.2 P
     assert variance.mean(0).flatten().tolist() == pytest.approx(expected, rel=0.1)
 
