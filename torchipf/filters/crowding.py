@@ -18,13 +18,13 @@ _SAMPLE = 100
 
 
 class Crowd(NamedTuple):
-    """For each member (batch, N): the `count` of those within it, and their `weight`.
+    """For each member (batch, N): its `company`, the count of those in it, and their `weight`.
 
     Another member counts as exp(−d²/2), if its mean lies d of this one's deviations away. A member
     counts itself.
     """
 
-    count: Tensor
+    company: Tensor
     weight: Tensor
 
 

@@ -110,7 +110,7 @@ class WhereItBends(Draws):
         return self._split(self.view.observation, splitting.OBSERVATION, members, inputs, y)
 
     def before_smoothing(self, state: Particles, inputs: Inputs) -> Drawn:
-        self._company = crowding.survey(self.view.space, state).count
+        self._company = crowding.survey(self.view.space, state).company
         return self.before_predicting(state.members, inputs)
 
     def _split(
