@@ -41,9 +41,17 @@ def is_wide(*operands: Value) -> bool:
 
 
 def _kernel(
-    name: str, operands: Sequence[Value], shape: tuple[int, int], pullback: Pullback, spare: int = 0
+    name: str,
+    operands: Sequence[Value],
+    shape: tuple[int, int],
+    pullback: Pullback,
+    spare: int = 0,
+    unread: Sequence[Value] = (),
 ) -> Value:
-    """A kernel's result. For one matrix at a time, its rows are padded to whole vectors."""
+    """A kernel's result. For one matrix at a time, its rows are padded to whole vectors.
+
+    The pullback also gives the gradients of the `unread` values, after those of the operands.
+    """
     rows, columns = shape
     lanes = 1 if is_wide(*operands) else graph().lanes
     pitch = -(-columns // lanes) * lanes
@@ -53,6 +61,7 @@ def _kernel(
         (rows, pitch),
         (name, columns, spare * pitch),
         lambda g, wanted: pullback(g[:, :columns], wanted),
+        sources=[source.ids for source in (*operands, *unread)],
     )
     return Value(node.ids[:, :columns])
 
@@ -146,7 +155,7 @@ def cholesky(matrix: Value) -> Value:
     return root
 
 
-def triangularise(rows: Value, variances: Value, tolerance: Value) -> Value:
+def triangularise(rows: Value, variances: Value, tolerance: Value, *squared: Value) -> Value:
     """`linalg.triangularise` of one matrix, but only the diagonal is sure to show a NaN."""
     count, size = rows.shape
 
@@ -158,25 +167,28 @@ def triangularise(rows: Value, variances: Value, tolerance: Value) -> Value:
         ids[diagonal] = (pivots + dependent).ids
         solvable = Value(ids) if small else strided(Value(ids))
         half = solve(solvable, _mirrored(where(dependent[:, None], 0, g), solvable), upper=True)
-        found: list[Value | None] = [None, None, None]
+        found: list[Value | None] = [None] * len(wanted)
         if wanted[0]:  # Through the orthogonal factor, which does not square the condition.
             found[0] = where(finite, product(half, _orthogonal(rows, variances, solvable)).T, 0)
         if wanted[1]:
             slopes = where(finite, solve(solvable, half.T, upper=True)[diagonal] * 0.5, 0)
             found[1] = slopes if small else slopes[None]
+        if any(wanted[3:]):
+            found[3] = where(finite, solve(solvable, half.T, upper=True) * 0.5, 0)
         return found
 
     small = (count + size // 3) * size * size <= _FACTOR and count + size <= 2 * UNROLLED
     if small:
         plain = _gram_schmidt(rows, variances, tolerance)
-        root = _tied("triangularise", plain, [rows, variances, tolerance.stopped()], pullback)
+        sources = [rows, variances, tolerance.stopped(), *squared]
+        root = _tied("triangularise", plain, sources, pullback)
         return root
     operands = [
         strided(rows, unit=True),
         strided(variances[None]),
         strided(tolerance.stopped()[None]),
     ]
-    root = _kernel("triangularise", operands, (size, size), pullback, spare=count + 2 * size + 2)
+    root = _kernel("triangularise", operands, (size, size), pullback, count + 2 * size + 2, squared)
     return root
 
 

@@ -80,7 +80,8 @@ def primitive(ranks: Sequence[int]) -> Callable[[F], F]:
         def function(*tensors: Tensor) -> Tensor:
             if not any(map(is_traced, tensors)):
                 return reference(*tensors)
-            return on_matrices(lambda *values: [built_in(*values)], ranks, *tensors)[0]
+            given = ranks[: len(tensors)]
+            return on_matrices(lambda *values: [built_in(*values)], given, *tensors)[0]
 
         return cast(F, function)
 
