@@ -132,6 +132,35 @@ def test_the_gradient_across_a_singular_direction(bank, both_paths, dtype, floor
     assert gradient.item() == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.parametrize("width", [0, 1])
+def test_every_slope_of_a_noise_with_several_singular_directions(width):
+    size, random = 5, np.random.default_rng(0)
+    factor = random.integers(1, 5, (size, 2)) / 4
+    factor[1] = factor[0]  # So a dependent component stands before an independent one.
+    F, H = np.eye(size), random.normal(size=(3, size))
+    noises = [factor @ factor.T, np.eye(3) + 1]
+    y = torch.tensor(random.normal(size=(1, 2, 3)))
+
+    def linear(Q, R):
+        return Linear(F, H, Q, R, np.zeros(size), width * np.eye(size))
+
+    model, leaves = linear(*noises).model(), [leaf(noise) for noise in noises]
+    model.process_noise, model.observation_noise = leaves
+    gradients = torch.autograd.grad(ipf.EKFBank(model)(y).log_likelihood.sum(), leaves)
+    for i, gradient in enumerate(gradients):
+        step = random.normal(size=gradient.shape)
+        step = 1e-7 * (step + step.T)
+        up, down = (
+            linear(*[noise + sign * step if j == i else noise for j, noise in enumerate(noises)])
+            .filter(y[0])["log_likelihood"]
+            .sum()
+            for sign in (1, -1)
+        )
+        assert (gradient.numpy() * step).sum() == pytest.approx(
+            (up - down).item() / 2, rel=1e-4, abs=0
+        )
+
+
 def test_float32_adds_no_noise_to_strongly_correlated_states(both_paths):
     linear = Linear(np.eye(2), [[1, -1]], 1e-5 * np.eye(2), [[0.01]], [0, 0], np.eye(2))
     y = torch.zeros(1, 100, 1)

@@ -85,11 +85,12 @@ def cholesky_root(covariance: Tensor) -> Tensor:
     return _factor(torch.where(plain, matrix, matrix * inflation), kept, is_finite(covariance))
 
 
-def semidefinite_root(covariance: Tensor) -> Tensor:
+def semidefinite_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
     """As `cholesky_root`, but a component that the earlier ones determine gets a row of zeros.
 
     A jitter would give it a thousandth of its deviation in float32, which drowns an accurate
     sensor. Only a matrix that is indefinite beyond its own type's rounding gets one.
+    The second result is the dense matrix that the root stands for, with any such jitter.
     """
     matrix, kept, identity = _varying(covariance)
     small, large = _jitter(len(identity), matrix.dtype)
@@ -102,7 +103,8 @@ def semidefinite_root(covariance: Tensor) -> Tensor:
     # A large pivot keeps the rounding in a dependent row from reaching the later ones.
     growth = torch.where(semidefinite, dependent.to(matrix.dtype), large)
     matrix = matrix * (1 + torch.diag_embed(growth))
-    return _factor(matrix, kept & ~dependent.unsqueeze(-1), is_finite(covariance))
+    root = _factor(matrix, kept & ~dependent.unsqueeze(-1), is_finite(covariance))
+    return root, dense(covariance) * (1 + torch.diag_embed(growth * ~semidefinite))
 
 
 def with_unit_pivots(root: Tensor) -> Tensor:

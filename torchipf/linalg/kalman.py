@@ -76,11 +76,13 @@ class Noise(NamedTuple):
     rows: Tensor | None
     variances: Tensor
     noiseless: Tensor
+    squared: tuple[Tensor, ...] = ()  # The covariance of the rows, if there are any.
 
     def root_with(self, deviations: Tensor, blur: Tensor | float) -> Tensor:
         """The root of DᵀD + this, where D are differences of values of size `blur`."""
         rows = _above(deviations, self.rows)
-        return triangularise(rows, self.variances, rounding(lengths(rows), blur) * self.noiseless)
+        tolerance = rounding(lengths(rows), blur) * self.noiseless
+        return triangularise(rows, self.variances, tolerance, *self.squared)
 
 
 def as_rows(noise: Tensor, observed: Tensor | None = None) -> Noise:
@@ -89,16 +91,29 @@ def as_rows(noise: Tensor, observed: Tensor | None = None) -> Noise:
         variances = diagonal(noise)
         variances = variances if observed is None else torch.where(observed, variances, 1)
         return Noise(None, variances, variances == 0)
-    rows = semidefinite_root(noise if observed is None else marginal(noise, observed))
-    return Noise(rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0)
+    rows, squared = semidefinite_root(noise if observed is None else marginal(noise, observed))
+    return Noise(rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0, (squared,))
 
 
 @fusion.routine(ranks=(2, 2))
 def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
     """The mean of `Images`, and the root of DᵀD + noise."""
     mean, deviations = moments(values, spread, lift)
-    root = root_of_sum(deviations, noise, _blur(mean, spread))
+    root = _opened(as_rows(noise), deviations).root_with(deviations, _blur(mean, spread))
     return torch.where(_is_whole(root), mean, torch.nan), root
+
+
+def _opened(noise: Noise, deviations: Tensor) -> Noise:
+    """A dense noise with ε^¾ more of each variance whose pivot is zero in the belief as well.
+
+    A pivot of zero could pass no gradient to later rows, since a variance is its square. In
+    float32 so much would drown an accurate sensor, and with less the gradient is only rounding.
+    """
+    if noise.rows is None or deviations.dtype != torch.float64:
+        return noise
+    closed = noise.noiseless & (lengths(deviations[..., : deviations.shape[-1], :].mT) == 0)
+    pivots = torch.finfo(torch.float64).eps ** 0.375 * lengths(noise.rows) * closed
+    return noise._replace(rows=noise.rows + torch.diag_embed(pivots))
 
 
 def root_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -> Tensor:
@@ -198,7 +213,9 @@ def _condition(
     of_z = rounding(lengths(left), blur) * noise.noiseless
     of_x = (rounding(lengths(root)) + spent) * singular
     tolerance = torch.cat([of_z, of_x.expand(*left.shape[:-2], size)], -1)
-    joint = triangularise(torch.cat([left, right], -1), pad(noise.variances, (0, size)), tolerance)
+    variances = pad(noise.variances, (0, size))
+    squared = [pad(matrix, (0, size, 0, size)) for matrix in noise.squared]
+    joint = triangularise(torch.cat([left, right], -1), variances, tolerance, *squared)
     z, x = slice(width), slice(width, None)
     return _Joint(joint[..., z, z], joint[..., z, x], joint[..., x, x], _is_whole(joint))
 
@@ -206,7 +223,7 @@ def _condition(
 def _above(deviations: Tensor, rows: Tensor | None) -> Tensor:
     if rows is None:
         return deviations
-    return torch.cat([deviations, rows.expand(*deviations.shape[:-2], -1, -1)], -2)
+    return torch.cat([deviations, rows.detach().expand(*deviations.shape[:-2], -1, -1)], -2)
 
 
 def _is_whole(root: Tensor) -> Tensor:
