@@ -3,7 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from torchipf import saving
+
 __version__ = "0.1.0"
+
+saving.allow_loading()
 
 __all__ = [
     "BootstrapParticleFilter",

@@ -5,6 +5,9 @@ With `tests/training/models.py` as model.py, they came from:
     torchipf simulate system=model.py:driven sequences=2 steps=3 inputs={u:3,dt:0.5} output=data.*
     torchipf FILTER output=estimates.*, on LOG
     torchipf TRAIN trainer.max_epochs=1, which stops inside a sequence
+
+states_pickled.pt has the states of `level_filters` after one row of y = 1. states_format_1.pt has
+the same, from the first torchipf whose states have a format.
 """
 
 import copy
@@ -15,6 +18,7 @@ import numpy as np
 import pytest
 import torch
 
+import torchipf as ipf
 from tests.training import models
 from torchipf.commands import main
 from torchipf.files import read_sequences
@@ -100,3 +104,22 @@ def test_a_checkpoint_of_a_users_model_loads():
     filter = load_filter(HERE / "last.ckpt", trust=True)
     assert filter.model.dynamics.rate == stored["filter.bank.model.dynamics.rate"]
     assert (filter.num_particles, filter.alpha) == (4, 0.5)
+
+
+def level_filters():
+    prior = ipf.Gaussian([0.0], [1.0])
+    model = ipf.StateSpaceModel(torch.clone, torch.clone, [1.0], [1.0], prior)
+    return {
+        "bank": ipf.UKFBank(model),
+        "implicit": ipf.ImplicitParticleFilter(ipf.UKFBank(model), 200),
+        "bootstrap": ipf.BootstrapParticleFilter(model, 200),
+        "ensemble": ipf.EnsembleKalmanFilter(model, 200),
+    }
+
+
+@pytest.mark.parametrize("name", ["states_pickled.pt", "states_format_1.pt"])
+def test_saved_states_go_on(name):
+    states = torch.load(HERE / name, weights_only="format" in name)
+    for kind, filter in level_filters().items():
+        _, estimate = filter.step(states[kind], torch.ones(1, 1))
+        assert estimate.mean.item() == pytest.approx(0.875, abs=1e-5 if kind == "bank" else 0.15)

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchipf.saving import Saved
+
 
 @dataclass(frozen=True)
-class FilterResult:
+class FilterResult(Saved):
     """A filter's estimates. From `step`, the same fields come without the time dimension.
 
     Attributes:

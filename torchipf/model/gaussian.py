@@ -57,6 +57,20 @@ class Gaussian(TensorGroup):
         gaussian.hold(mean, matrix, factored)
         return gaussian
 
+    def parts(self) -> dict[str, Any]:
+        if self._factored:
+            return {"mean": self.mean, "root": self._matrix}
+        if hasattr(self, "_given"):
+            return dict(zip(("mean", "covariance"), self._given, strict=True))
+        return {"mean": self.mean, "matrix": self._matrix}
+
+    @classmethod
+    def from_parts(cls, parts: dict[str, Any]) -> Any:
+        if "covariance" in parts:
+            return Gaussian(parts["mean"], parts["covariance"])
+        factored = "root" in parts
+        return Gaussian.of(parts["mean"], parts["root" if factored else "matrix"], factored=factored)
+
     @property
     def given(self) -> tuple[Tensor, Tensor]:
         """The mean and the covariance, as the very tensors that came if there were any."""

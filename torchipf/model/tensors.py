@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchipf.fusion.modes import readable
 from torchipf.linalg import is_semidefinite
+from torchipf.saving import Saved
 
 Inputs = Mapping[str, Tensor]
 
@@ -19,7 +20,7 @@ _MAX_ENTRIES = 2**30
 _LEAST_ENTRIES_EACH = 16
 
 
-class TensorGroup(ABC):
+class TensorGroup(Saved, ABC):
     """An immutable bundle of tensors that share their first dimensions, such as a state."""
 
     @abstractmethod
