@@ -173,7 +173,7 @@ def moments(law: Distribution) -> tuple[Tensor, Tensor]:
 @contextlib.contextmanager
 def unvalidated() -> Iterator[None]:
     """Let distributions be built from any numbers, as they are under `torch.compile`."""
-    if torch.compiler.is_compiling() or not internals.distributions_validate():
+    if torch.compiler.is_dynamo_compiling() or not internals.distributions_validate():
         yield
         return
     Distribution.set_default_validate_args(False)

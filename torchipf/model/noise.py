@@ -182,7 +182,7 @@ def _substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
         return replace(value)
     if isinstance(value, list):
         return [_substitute(item, kind, replace) for item in value]
-    if not isinstance(value, Distribution | Transform):
+    if not isinstance(value, (Distribution, Transform)):
         return value
     twin = copy.copy(value)
     vars(twin).update({key: _substitute(item, kind, replace) for key, item in vars(twin).items()})

@@ -74,7 +74,8 @@ class Part:
     @property
     def on_rows(self) -> Callable[..., Any]:
         """The function of x (rows, n) and its `keywords`."""
-        is_plain = self.inner is None and isinstance(self.domain, Real | Wrapping)
+        # A tuple, since torch.compile cannot follow a union of classes in torch 2.9.
+        is_plain = self.inner is None and isinstance(self.domain, (Real, Wrapping))
         return self.function if is_plain else self._confined
 
     def _confined(self, x: Tensor, /, **keywords: Tensor) -> Any:
@@ -237,7 +238,8 @@ class NoiseSource(Part):
             needed = f"(..., {size}, {size}), or (..., 1, {size}) for variances alone"
         else:
             raise TypeError(f"{self.name} returned a {type(value).__name__}, not a tensor")
-        if shape in allowed:
+        # Ranks first, or an export would conclude that its batch size differs from `size`.
+        if shape in [each for each in allowed if len(each) == len(shape)]:
             return
         if isinstance(self.function, ConstantNoise):
             raise ValueError(f"{self.name} has {shape[-1]} components, but {owner} has {size}")
