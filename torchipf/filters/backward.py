@@ -44,6 +44,8 @@ def guard(model: StateSpaceModel, result: FilterResult, call: Call, flaw: str | 
     def entered(_: Any) -> None:
         if flaw is not None:
             raise RuntimeError(flaw)
+        if not internals.CAN_FOLLOW_BACKWARD:
+            return
         task = internals.backward_pass_number()
         if model in _PASSES and _PASSES[model].task != task:
             _PASSES.pop(model).release()  # An error cut that pass short.

@@ -4,16 +4,39 @@ import functools
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torchipf.fusion.private import lookup
 from torchipf.fusion.tracing.symbolic import Symbolic
 
+
+def _sizes_are_tensors() -> bool:
+    """As they are under `torch.jit.trace` alone."""
+    return not isinstance(torch.empty(0).size(0), int)
+
+
+def _leaves_are_refused() -> bool:
+    """As they are within a transform of `torch.func` alone."""
+    if torch.compiler.is_compiling():
+        return True  # There is no telling, and this answer only ever costs time.
+    try:
+        torch.empty(0).requires_grad_()
+    except RuntimeError:
+        return True
+    return False
+
+
+_is_tracing = lookup("_C._is_tracing", _sizes_are_tensors)
+_is_transformed = lookup("_C._are_functorch_transforms_active", _leaves_are_refused)
+# Where torch does not tell whether a mode is on, it is taken to be.
+_dispatch_modes = lookup("_C._len_torch_dispatch_stack", lambda: 1)
+_TELLS_FORWARD_MODE = lookup("autograd.forward_ad._current_level") is not None
 # What `torch.backends.<backend>.matmul.fp32_precision` calls, without its microseconds of lookup.
-_get_precision = torch._C._get_fp32_precision_getter
-_set_precision = torch._C._set_fp32_precision_setter
+_get_precision = lookup("_C._get_fp32_precision_getter")
 _BACKENDS = {"cuda": "cuda", "cpu": "mkldnn"}
 _UNCHANGED = nullcontext()
 
@@ -24,8 +47,8 @@ def readable(tensor: Tensor) -> bool:
         torch.compiler.is_compiling()
         or tensor.is_meta
         or isinstance(tensor, Symbolic)
-        or torch._C._is_tracing()
-        or torch._C._are_functorch_transforms_active()
+        or _is_tracing()
+        or _is_transformed()
         or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
     )
 
@@ -35,8 +58,8 @@ def is_plain(tensor: Tensor) -> bool:
     return (
         readable(tensor)
         and type(tensor) in (Tensor, torch.nn.Parameter)
-        and forward_ad._current_level < 0
-        and torch._C._len_torch_dispatch_stack() == 0
+        and not _in_forward_mode()
+        and _dispatch_modes() == 0
     )
 
 
@@ -60,18 +83,26 @@ def differentiated(*tensors: Tensor) -> bool:
     return (
         any(tensor.requires_grad or isinstance(tensor, Symbolic) for tensor in tensors)
         or transformed()
-        or forward_ad._current_level >= 0
+        or _in_forward_mode()
     )
 
 
 def transformed() -> bool:
     """Whether a transform of `torch.func` is under way."""
-    return torch._C._are_functorch_transforms_active()
+    return _is_transformed()
+
+
+def _in_forward_mode() -> bool:
+    return not _TELLS_FORWARD_MODE or forward_ad._current_level >= 0
 
 
 def has_storage(tensor: Tensor) -> bool:
     """Batched gradients, as in a vectorised Jacobian, have none."""
-    return torch._C._has_storage(tensor)
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return False
+    return True
 
 
 @contextmanager
@@ -94,14 +125,28 @@ def keep_freed_memory() -> None:
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def full_precision(like: Tensor) -> AbstractContextManager[None]:
+def full_precision(like: Tensor) -> AbstractContextManager[Any]:
     """Switch off autocast and TF32: a covariance does not survive a ten-bit mantissa."""
     kind = "cpu" if like.is_cpu else like.device.type
     autocast = kind != "meta" and torch.is_autocast_enabled(kind)
     if torch.compiler.is_compiling():
-        return torch.autocast(kind, enabled=False) if autocast else nullcontext()
-    reduced = kind in _BACKENDS and _get_precision(_BACKENDS[kind], "matmul") in ("tf32", "bf16")
+        return _within_a_graph(kind, autocast)
+    reduced = is_reduced(kind)
     return _switched_off(kind, autocast, reduced) if autocast or reduced else _UNCHANGED
+
+
+def is_reduced(kind: str) -> bool:
+    """Whether a kind of device may take float32 matrix products with fewer bits."""
+    return kind in _BACKENDS and _precision(_BACKENDS[kind]) in ("tf32", "bf16")
+
+
+def _within_a_graph(kind: str, autocast: bool) -> AbstractContextManager[Any]:
+    """A graph can break within one of torch's contexts, but not within one of ours."""
+    from torchipf.fusion import precision
+
+    if not precision.is_reduced(kind):
+        return torch.autocast(kind, enabled=False) if autocast else nullcontext()
+    return precision.without_autocast(kind) if autocast else precision.WideProducts()
 
 
 @contextmanager
@@ -113,10 +158,19 @@ def _switched_off(kind: str, autocast: bool, reduced: bool) -> Iterator[None]:
             restore.callback(torch.set_float32_matmul_precision, level)
             torch.set_float32_matmul_precision("highest")
         elif reduced:
-            backend = _BACKENDS[kind]
-            restore.callback(_set_precision, backend, "matmul", _get_precision(backend, "matmul"))
-            _set_precision(backend, "matmul", "ieee")
+            switch = getattr(torch.backends, _BACKENDS[kind]).matmul
+            restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+            switch.fp32_precision = "ieee"
         yield
+
+
+def _precision(backend: str) -> str:
+    if _get_precision is not None:
+        return _get_precision(backend, "matmul")
+    try:
+        return getattr(torch.backends, backend).matmul.fp32_precision
+    except AttributeError:
+        return "ieee" if _level_of_all_devices() == "highest" else "tf32"
 
 
 def _level_of_all_devices() -> str:

@@ -14,8 +14,11 @@ from torch.overrides import TorchFunctionMode
 
 from torchipf.fusion import draws, trees
 from torchipf.fusion.check import agree
+from torchipf.fusion.private import require
 from torchipf.fusion.scan import Scan
 from torchipf.fusion.tracing.recording import Recording
+
+require("_parameters", "_buffers", within=nn.Module())
 
 
 def sources_of(recordings: Mapping[str, Recording]) -> list[Tensor]:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchipf.fusion import check, modes, trees
+from torchipf.fusion import check, modes, private, trees
 from torchipf.fusion.draws import Generators
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.loop import Loop, Wanted
@@ -52,12 +52,14 @@ class Call(NamedTuple):
 
 def obstacle(like: Tensor) -> str | None:
     """What rules out any compiled loop for such a tensor, here and now."""
+    if os.environ.get("TORCHIPF_NATIVE") == "0":
+        return "TORCHIPF_NATIVE is 0"
+    if modes.readable(like) and (reason := private.lacking()):
+        return reason
     if not like.is_cpu:
         return f"loops are compiled for the CPU, and the call is on {like.device}"
     if not modes.is_plain(like):
         return "a transform, a trace or a mode of torch must see every operation"
-    if os.environ.get("TORCHIPF_NATIVE") == "0":
-        return "TORCHIPF_NATIVE is 0"
     return None
 
 

@@ -13,6 +13,7 @@ from torchipf.fusion.ir import lookups
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.ir.matrices import batched
 from torchipf.fusion.ir.values import Value, scattered
+from torchipf.fusion.private import lookup, require
 from torchipf.fusion.tracing.pointwise import truncated
 from torchipf.fusion.tracing.symbolic import (
     RULES,
@@ -26,6 +27,7 @@ from torchipf.fusion.tracing.symbolic import (
 )
 
 aten = torch.ops.aten
+require("ops.aten.constant_pad_nd", "ops.aten.index")
 
 # Torch itself runs these on the ids. Where they fill with 0, that is the id of zero.
 _MOVES = """
@@ -47,8 +49,10 @@ def _join(op: Any, tensors: Sequence[Tensor], *args: Any, **kwargs: Any) -> Symb
     return Symbolic(op([ids_in(x) for x in tensors], *args, **kwargs), promoted(*tensors))
 
 
-RULES |= {name: partial(_move, getattr(aten, name)) for name in _MOVES.split()}
-RULES |= {name: partial(_join, getattr(aten, name)) for name in ("cat", "stack", "block_diag")}
+RULES |= {name: partial(_move, lookup(f"ops.aten.{name}")) for name in _MOVES.split()}
+RULES |= {
+    name: partial(_join, lookup(f"ops.aten.{name}")) for name in ("cat", "stack", "block_diag")
+}
 RULES["detach"] = stopped
 
 

@@ -11,9 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchipf.fusion import trees
+from torchipf.fusion.private import lookup
+
+_DispatchMode: Any = lookup("utils._python_dispatch.TorchDispatchMode", object)
+_ALIAS = lookup("ops.aten.alias.default")
 
 # In these, a Python number is data. In any other operator it is part of the key.
 _ARITHMETIC = {
@@ -94,7 +97,7 @@ class Step(NamedTuple):
     differentiated: bool
 
 
-class Recording(TorchDispatchMode):
+class Recording(_DispatchMode):
     """The `steps` of function(*args, **kwargs), on `tensors` of which the first were `given`."""
 
     def __init__(
@@ -176,7 +179,7 @@ class Recording(TorchDispatchMode):
             self._written(result, made, True) if isinstance(result, Tensor | list | tuple) else None
         )
         if name == "detach" and not self.detaching:
-            op = torch.ops.aten.alias.default  # Autograd's own copy of a tensor that it saves.
+            op = _ALIAS  # Autograd's own copy of a tensor that it saves.
         self.steps.append(Step(op, written, options, results, torch.is_grad_enabled()))
         if not self.varying.isdisjoint(read):
             self.varying.update(made)

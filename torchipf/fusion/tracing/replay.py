@@ -16,10 +16,13 @@ from torch.distributions import Distribution
 from torchipf.fusion import trees
 from torchipf.fusion.ir.graph import POSITIVE, Node, Unfusable, graph
 from torchipf.fusion.ir.values import Value
+from torchipf.fusion.private import require
 from torchipf.fusion.tracing import movement
 from torchipf.fusion.tracing.recording import INDEXING, Number, Recording, Slot, Step
 from torchipf.fusion.tracing.regions import mapped
 from torchipf.fusion.tracing.symbolic import RULES, Symbolic, interpret
+
+require("_batch_shape", within=Distribution(validate_args=False))
 
 
 def _slots(written: Any) -> list[Slot]:

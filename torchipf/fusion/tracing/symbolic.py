@@ -9,6 +9,16 @@ from torch import Tensor
 
 from torchipf.fusion.ir.graph import Unfusable, graph
 from torchipf.fusion.ir.values import Value, lift
+from torchipf.fusion.private import lookup, require
+
+_DECOMPOSITIONS = lookup("_decomp.decomposition_table")
+_wrapper = lookup("Tensor._make_wrapper_subclass")
+require(
+    *[f"ops.aten.add.Tensor.{name}" for name in ("_opname", "_overloadname", "_schema.is_mutable")],
+    "ops.aten.add.Tensor.decompose",
+    "Tag.inplace_view",
+    "Tag.nondeterministic_seeded",
+)
 
 # By an operator's name, the function that takes its arguments and traces it.
 RULES: dict[str, Callable[..., Any]] = {}
@@ -21,14 +31,12 @@ class Symbolic(Tensor):
     """
 
     ids: Tensor
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = lookup("_C._disabled_torch_function_impl")
 
     @staticmethod
     def __new__(cls, ids: Tensor | Value, dtype: torch.dtype) -> "Symbolic":
         ids = torch.from_numpy(np.array(ids.ids, order="C")) if isinstance(ids, Value) else ids
-        self = Tensor._make_wrapper_subclass(
-            cls, ids.shape, ids.stride(), dtype=dtype, device=ids.device
-        )
+        self = _wrapper(cls, ids.shape, ids.stride(), dtype=dtype, device=ids.device)
         self.ids = ids
         return self
 
@@ -106,7 +114,7 @@ def interpret(op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         return result if torch.Tag.inplace_view in op.tags else RULES["copy_"](args[0], result)
     if torch.Tag.nondeterministic_seeded in op.tags:
         raise Unfusable(f"it draws random numbers of its own, by {name}")
-    if decomposition := torch._decomp.decomposition_table.get(op):
+    if decomposition := _DECOMPOSITIONS.get(op):
         return decomposition(*args, **kwargs)
     result = op.decompose(*args, **kwargs)
     if result is NotImplemented:
