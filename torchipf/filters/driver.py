@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, TypeVar
@@ -16,8 +17,10 @@ from torchipf.filters.checkpointing import recomputed
 from torchipf.filters.lost import report_lost
 from torchipf.filters.results import Evidence, FilterResult, Summary
 from torchipf.filters.rows import Rows, check_y, checked_rows
+from torchipf.fusion.exporting import is_exporting
 from torchipf.fusion.modes import full_precision, keep_freed_memory, readable
 from torchipf.model.arguments import batched_prior, checked_inputs, row, working_dtype
+from torchipf.model.disturbance import unvalidated
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.routing import check_fuse
@@ -132,7 +135,9 @@ class Filter(nn.Module, ABC, Generic[State]):
         """The state one step before the first row."""
         check_count("batch_size", batch_size)
         with full_precision(self.model.prior_mean):
-            return self.start(batched_prior(self.model, prior, batch_size), generator)
+            state = self.start(batched_prior(self.model, prior, batch_size), generator)
+        # Given a view of the prior as its example, an exported program would accept only views.
+        return state.map(torch.clone)
 
     def step(
         self,
@@ -152,12 +157,14 @@ class Filter(nn.Module, ABC, Generic[State]):
         y_t = y_t.to(state.tensors()[0].dtype)
         now = Rows(y_t, checked_inputs(self.model, inputs, (y_t.shape[0],), y_t), None)
         first = not (torch.compiler.is_compiling() or trial.has_passed(self, state))
-        with full_precision(y_t):
+        # A distribution's check of its parameters would read values, which an export has not.
+        with full_precision(y_t), unvalidated() if is_exporting() else nullcontext():
             if first:
                 trial.try_shapes(self, state, y_t, now.inputs)
                 trial.try_values(self, state, now.as_sequence(), inputs or {})
             with routing.for_a_step(self, y_t, state):
                 following, fields = self._take(state, now, generator, return_covariance)
+        following = following.map(lambda part: part)  # Of the same class as the state before.
         result = now.result(fields, following)
         if first:
             now.warn_of_rounding(result)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchipf.fusion.exporting import pass_as_dict
 from torchipf.saving import Saved
 
 
@@ -34,6 +35,9 @@ class FilterResult(Saved):
     predicted_observation_variance: Tensor
     nis: Tensor
     state: Any
+
+
+pass_as_dict(FilterResult, FilterResult.parts, FilterResult.from_parts)
 
 
 class Summary(NamedTuple):

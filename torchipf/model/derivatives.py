@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchipf import fusion
-from torchipf.fusion import internals
+from torchipf.fusion import exporting, internals
 from torchipf.fusion.modes import transformed
 
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     """function(x) and the gradient of its sum, under `no_grad` and `inference_mode` too."""
+    if exporting.is_exporting():
+        return exporting.value_and_gradient(function, x)
     if torch.compiler.is_compiling() or transformed():
         value, pull_back = torch.func.vjp(function, x)[:2]
         return value, pull_back(torch.ones_like(value))[0]

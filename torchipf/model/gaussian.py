@@ -1,11 +1,13 @@
 """A batch of Gaussians."""
 
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchipf.fusion.exporting import is_saving_a_program, pass_as_dict
 from torchipf.fusion.modes import readable
 from torchipf.linalg import cholesky_root, dense, diagonal, root_of_sum
 from torchipf.model.randomness import Generators, normal
@@ -26,7 +28,7 @@ class Gaussian(TensorGroup):
         if mean.ndim == 0:
             raise ValueError("mean is a scalar, but must have shape (..., n)")
         size = min(mean.shape[-1:] + covariance.shape[-1:])
-        if covariance.shape != (size,) and covariance.shape[-2:] != (size, size):
+        if covariance.shape[-2:] != (size,) * max(1, min(covariance.ndim, 2)):
             raise ValueError(
                 f"covariance has shape {tuple(covariance.shape)}, but a mean of shape "
                 f"{tuple(mean.shape)} needs (..., {size}, {size}) or ({size},)"
@@ -45,6 +47,23 @@ class Gaussian(TensorGroup):
         self.hold(
             mean.to(dtype).expand(*batch, -1), matrix.to(dtype).expand(*batch, -1, size), False
         )
+
+    @staticmethod
+    def from_root(mean: Tensor, root: Tensor) -> "Gaussian":
+        """From another's `mean` (..., n) and upper triangular `root` (..., n, n).
+
+        Unlike a detour through the covariance, this loses no digits.
+        """
+        size = min(mean.shape[-1:] + root.shape[-1:], default=0)
+        if mean.ndim == 0 or root.shape != (*mean.shape[:-1], size, size):
+            raise ValueError(
+                f"root has shape {tuple(root.shape)}, but a mean of shape {tuple(mean.shape)} "
+                f"needs {(*mean.shape[:-1], size, size)}"
+            )
+        if readable(root) and (root.tril(-1).abs() > 0).any():
+            raise ValueError("root must be the upper triangular U with covariance = UᵀU")
+        dtype = torch.promote_types(mean.dtype, root.dtype)
+        return Gaussian.of(mean.to(dtype), root.to(dtype))
 
     def hold(self, mean: Tensor, matrix: Tensor, factored: bool) -> None:
         """For constructors alone: a Gaussian does not change."""
@@ -69,7 +88,14 @@ class Gaussian(TensorGroup):
         if "covariance" in parts:
             return Gaussian(parts["mean"], parts["covariance"])
         factored = "root" in parts
-        return Gaussian.of(parts["mean"], parts["root" if factored else "matrix"], factored=factored)
+        return Gaussian.of(
+            parts["mean"], parts["root" if factored else "matrix"], factored=factored
+        )
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if is_saving_a_program():  # Its file holds the example, and must load without torchipf.
+            return OrderedDict, (), None, None, iter(_as_dict(self).items())
+        return super().__reduce_ex__(protocol)
 
     @property
     def given(self) -> tuple[Tensor, Tensor]:
@@ -139,6 +165,14 @@ class Gaussian(TensorGroup):
 
     def __repr__(self) -> str:
         return f"Gaussian(mean={self.mean}, variance={self.variance})"
+
+
+def _as_dict(gaussian: Gaussian) -> dict[str, Tensor]:
+    """The tensors as they are held, and not as they were given."""
+    return gaussian.map(lambda part: part).parts()
+
+
+pass_as_dict(Gaussian, _as_dict, Gaussian.from_parts)
 
 
 def colour(white: Tensor, matrix: Tensor, *, factored: bool = False) -> Tensor:
