@@ -10,7 +10,8 @@ import torch
 
 import torchipf as ipf
 from tests.textbook import column, scalar
-from torchipf.fusion.native import cache, compiler
+from torchipf.fusion import cache
+from torchipf.fusion.native import compiler
 
 
 @pytest.fixture
@@ -21,7 +22,7 @@ def folder(tmp_path, monkeypatch, caplog):
 
 
 def answer(number):
-    return cache.library(f'extern "C" int answer() {{ return {number}; }}', "a test").answer()
+    return compiler.library(f'extern "C" int answer() {{ return {number}; }}', "a test").answer()
 
 
 def test_a_library_is_compiled_once_and_says_so(folder, caplog):
@@ -42,7 +43,7 @@ def test_an_empty_or_half_written_library_is_built_again(folder, share):
 
 def test_a_cache_that_cannot_be_written_gives_way_to_a_private_folder(folder):
     folder.write_text("a file, where even the superuser can make no folder")
-    library = cache.library('extern "C" int answer() { return 3; }', "a test")
+    library = compiler.library('extern "C" int answer() { return 3; }', "a test")
     assert library.answer() == 3
     assert os.stat(os.path.dirname(library._name)).st_mode & 0o077 == 0  # noqa: PTH116, PTH120
 

@@ -40,7 +40,9 @@ def same_results(
         def few(x: Tensor) -> Tensor:
             part = x[:_SEQUENCES].detach().clone()
             if part.is_floating_point():
-                noise = torch.randn(part.shape, generator=generator, dtype=part.dtype)
+                noise = torch.randn(part.shape, generator=generator, dtype=part.dtype).to(
+                    part.device
+                )
                 part = part * (1 + nudge * torch.finfo(part.dtype).eps * noise)
             return part.requires_grad_(x.requires_grad and gradients)
 
@@ -59,14 +61,14 @@ def same_results(
         ]
         # Without the last state, whose entries need not be smooth where it is singular.
         terms = [
-            x.nan_to_num(0, 0, 0) * torch.arange(x.numel()).cos().view(x.shape)
+            x.nan_to_num(0, 0, 0) * torch.arange(x.numel(), device=x.device).cos().view(x.shape)
             for x in results[len(state) :]
         ]
         score = sum(term.sum() for term in terms)
         if not (gradients and isinstance(score, Tensor) and score.requires_grad):
             return results
         found = torch.autograd.grad(score, given, retain_graph=True, materialize_grads=True)
-        return [*results, torch.cat([g.flatten().to(results[0].dtype) for g in found])]
+        return [*results, torch.cat([g.flatten().to(results[0]) for g in found])]
 
     def in_torch(case: Scan, drawn: Sequence[Tensor]) -> Any:
         return case.in_torch(draws.again(drawn, case.backwards))

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchipf.fusion import draws, trees
 from torchipf.fusion.ir.graph import Unfusable
-from torchipf.fusion.modes import has_storage, known_finite
-from torchipf.fusion.native.launch import Kernel
+from torchipf.fusion.modes import has_storage
 from torchipf.fusion.reference import Reference
 from torchipf.fusion.scan import Scan
+from torchipf.fusion.targets import KERNELS, Kernel
 from torchipf.fusion.tracing.recording import Recording
 from torchipf.fusion.tracing.trace import Trace
 
@@ -30,8 +30,10 @@ Wanted = tuple[tuple[bool, ...], ...] | None
 class Loop:
     """The kernels of one trace: one forwards, and one backwards for each set of gradients."""
 
-    def __init__(self, trace: Trace, dtype: torch.dtype, purpose: str) -> None:
-        self.trace, self.dtype, self.purpose = trace, dtype, purpose
+    def __init__(
+        self, trace: Trace, dtype: torch.dtype, device: torch.device, purpose: str
+    ) -> None:
+        self.trace, self.dtype, self.device, self.purpose = trace, dtype, device, purpose
         self.kernels: dict[Wanted, Kernel] = {}
 
     def wanted(self, scan: Scan, recordings: Mapping[str, Recording]) -> Wanted:
@@ -56,13 +58,17 @@ class Loop:
         missing = [key for key in dict.fromkeys([None, wanted]) if key not in self.kernels]
         kernels = [self._kernel(key) for key in missing]
         with ThreadPoolExecutor(2) as pool:
-            self.kernels |= zip(missing, pool.map(Kernel.loaded, kernels), strict=True)
+            self.kernels |= zip(missing, pool.map(lambda k: k.loaded(), kernels), strict=True)
 
     def _kernel(self, wanted: Wanted) -> Kernel:
-        if wanted is None:
-            return Kernel(self.trace.program, self.dtype, self.purpose)
-        program = self.trace.program.adjoint(*wanted)
-        return Kernel(program, self.dtype, f"the gradient of {self.purpose}")
+        program, purpose = self.trace.program, self.purpose
+        if wanted is not None:
+            program, purpose = program.adjoint(*wanted), f"the gradient of {purpose}"
+        return KERNELS[self.device.type](program, self.dtype, self.device, purpose)
+
+    def flat(self, arguments: Sequence[Tensor]) -> Tensor:
+        """Python's numbers, and any tensor of one number, may be on the CPU."""
+        return torch.cat([x.reshape(-1).to(self.device, self.dtype) for x in arguments])
 
     def run(
         self,
@@ -110,8 +116,8 @@ class Loop:
         return trees.unflatten(form, results), outputs
 
 
-def _flat(tensors: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
-    return torch.cat([x.reshape(-1).to(dtype) for x in tensors])
+def _finite(*tensors: Tensor) -> bool:
+    return all(math.isfinite(x.sum()) for x in tensors)
 
 
 def _forward(
@@ -122,7 +128,7 @@ def _forward(
     reads: Sequence[Tensor],
     history: Tensor | None,
 ) -> list[Tensor]:
-    flat, reads = _flat(arguments, loop.dtype), [x.to(loop.dtype) for x in reads]
+    flat, reads = loop.flat(arguments), [x.to(loop.dtype) for x in reads]
     last, writes, _ = loop.kernels[None](flat, state, reads, backwards, history)
     return last + writes
 
@@ -177,14 +183,14 @@ class _Differentiated(torch.autograd.Function):
             history.new_zeros(shape[1 + (i >= len(state)) :]).expand(shape) if g is None else g
             for i, (g, shape) in enumerate(zip(upstream, ctx.shapes, strict=True))
         ]
-        flat, reads = _flat(arguments, loop.dtype), [x.to(loop.dtype) for x in reads]
+        flat, reads = loop.flat(arguments), [x.to(loop.dtype) for x in reads]
         last, outputs, backwards = seeds[: len(state)], seeds[len(state) :], not call.scan.backwards
         first, written, totals = loop.kernels[call.wanted](
             flat, last, reads + outputs, backwards, history
         )
         used = tuple(g is not None for g in upstream[len(state) :])
-        spoilt = not (all(used) or known_finite(*first, totals))
-        if spoilt and known_finite(*compress(results()[len(state) :], used)):
+        spoilt = not (all(used) or _finite(*first, totals))
+        if spoilt and _finite(*compress(results()[len(state) :], used)):
             # The zero for an unused output may have met an infinite slope. Autograd skips those.
             loop.build(narrow := (*call.wanted, used))
             reads += compress(outputs, used)
@@ -194,7 +200,7 @@ class _Differentiated(torch.autograd.Function):
         pieces = zip(
             totals.split([x.numel() for x in chosen]) if chosen else (), chosen, strict=True
         )
-        of_arguments = _spread([g.view(x.shape).to(x.dtype) for g, x in pieces], call.wanted[0])
+        of_arguments = _spread([g.view(x.shape).to(x) for g, x in pieces], call.wanted[0])
         of_rows = _spread(written, call.wanted[1])
         return None, *of_arguments, None, *first, *of_rows, *_nones(drawn), *_nones(sources)
 

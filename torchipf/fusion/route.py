@@ -6,8 +6,8 @@ import os
 import threading
 import warnings
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -19,10 +19,9 @@ from torchipf.fusion import check, modes, private, trees
 from torchipf.fusion.draws import Generators
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.loop import Loop, Wanted
-from torchipf.fusion.native import compiler
-from torchipf.fusion.native.launch import vector_bytes
 from torchipf.fusion.reference import Reference, sources_of
 from torchipf.fusion.scan import Scan
+from torchipf.fusion.targets import KERNELS
 from torchipf.fusion.tracing.effects import surroundings
 from torchipf.fusion.tracing.recording import Recording, Slot
 from torchipf.fusion.tracing.trace import Trace, trace
@@ -56,8 +55,8 @@ def obstacle(like: Tensor) -> str | None:
         return "TORCHIPF_NATIVE is 0"
     if modes.readable(like) and (reason := private.lacking()):
         return reason
-    if not like.is_cpu:
-        return f"loops are compiled for the CPU, and the call is on {like.device}"
+    if like.device.type not in KERNELS:
+        return f"loops are compiled for the CPU and for CUDA, and the call is on {like.device}"
     if not modes.is_plain(like):
         return "a transform, a trace or a mode of torch must see every operation"
     return None
@@ -127,11 +126,12 @@ class Route:
         """The last state and the outputs of every row."""
         if self.reason is None:
             try:
-                loop = self.loop(scan)
+                plan = self._plan(scan)
+                loop = self._trusted(plan, scan)
+                with self._giving_up(plan):
+                    return loop.run(scan, self._recordings, generator, self._reference)
             except Unfusable as reason:
                 self.reason = str(reason)
-            else:
-                return loop.run(scan, self._recordings, generator, self._reference)
         self.refuse(self.reason)
         with self.setting(), self.otherwise():
             return scan.in_torch(generator)
@@ -150,12 +150,15 @@ class Route:
     def _plan(self, scan: Scan) -> _Plan:
         (state, state_form), (rows, row_form) = trees.flatten(scan.state), trees.flatten(scan.rows)
         shapes = *[x.shape[1:] for x in state], *[(x.shape[2:], x.dtype) for x in rows]
-        layout = _layout(state)
-        key = self.key, scan.name, state_form, row_form, shapes, state[0].dtype, layout
+        if (size := sum(math.prod(x.shape[1:]) for x in state)) > _LARGEST_STATE:
+            raise Unfusable(f"a state of {size:,} numbers is as fast in torch")
+        like = state[0]
+        layout = KERNELS[like.device.type].layout(state)
+        key = self.key, scan.name, state_form, row_form, shapes, like.dtype, like.device, layout
         with _BUILDING:
             plan = _PLANS.get(key)
             if plan is None:
-                plan = _PLANS[key] = self._traced(scan, layout, state[0].dtype)
+                plan = _PLANS[key] = self._traced(scan, layout, like)
                 if len(_PLANS) > _MOST_PLANS:
                     _PLANS.popitem(last=False)
             _PLANS.move_to_end(key)
@@ -163,9 +166,9 @@ class Route:
             plan.loop.refuse_large_integers(scan, self._recordings)
         return plan
 
-    def _traced(self, scan: Scan, layout: tuple[int, bool], dtype: torch.dtype) -> _Plan:
-        if compiler.find() is None:
-            raise Unfusable("there is no C++ compiler: install g++, clang or the extra [compiler]")
+    def _traced(self, scan: Scan, layout: tuple[int, bool], like: Tensor) -> _Plan:
+        if missing := KERNELS[like.device.type].missing():
+            raise Unfusable(missing)
         try:
             traced = trace(scan, self._recordings, *layout)
             self._refuse_leaks(traced)
@@ -174,7 +177,19 @@ class Route:
         except Exception as error:
             log.debug("The step could not be traced.", exc_info=True)
             return _Plan(refusal=f"tracing it failed with {error!r}")
-        return _Plan(Loop(traced, dtype, f"{scan.name[0]} for {type(self.owner).__name__}"))
+        purpose = f"{scan.name[0]} for {type(self.owner).__name__}"
+        return _Plan(Loop(traced, like.dtype, like.device, purpose))
+
+    def traced(self, scan: Scan, *, built_in: bool = False) -> Trace:
+        """The scan on single numbers, for code that runs elsewhere. Raises Unfusable.
+
+        With `built_in`, the values that the functions read now are constants of the program.
+        """
+        if self.reason is not None:
+            raise Unfusable(self.reason)
+        if built_in:
+            self._refuse_leaks(trace(scan, self._recordings, 1, False))
+        return trace(scan, self._recordings, 1, False, built_in)
 
     def _refuse_leaks(self, traced: Trace) -> None:
         """What the loop takes to be constant must not change with the row, or by itself."""
@@ -189,25 +204,31 @@ class Route:
 
     def loop(self, scan: Scan) -> Loop:
         """The scan's loop, built and checked."""
-        plan = self._plan(scan)
+        return self._trusted(self._plan(scan), scan)
+
+    def _trusted(self, plan: _Plan, scan: Scan) -> Loop:
         if plan.loop is None:
             raise Unfusable(plan.refusal)
         loop = plan.loop
         wanted = loop.wanted(scan, self._recordings)
         if wanted not in plan.trusted:
-            with _BUILDING:
-                try:
-                    loop.build(wanted)
-                    self._check(loop, scan, wanted)
-                except Unfusable as reason:
-                    plan.loop, plan.refusal = None, str(reason)
-                    if not (self.required or isinstance(reason, _Unchecked)):
-                        warnings.warn(
-                            f"torchipf runs on the slower torch route: {reason}", RuntimeWarning, 2
-                        )
-                    raise
+            with _BUILDING, self._giving_up(plan):
+                loop.build(wanted)
+                self._check(loop, scan, wanted)
             plan.trusted |= {None, wanted}
         return loop
+
+    @contextmanager
+    def _giving_up(self, plan: _Plan) -> Iterator[None]:
+        """A loop that cannot be built, trusted or launched is not tried again."""
+        try:
+            yield
+        except Unfusable as reason:
+            plan.loop, plan.refusal = None, str(reason)
+            if not (self.required or isinstance(reason, _Unchecked)):
+                message = f"torchipf runs on the slower torch route: {reason}"
+                warnings.warn(message, RuntimeWarning, 2)
+            raise
 
     def _check(self, loop: Loop, scan: Scan, wanted: Wanted) -> None:
         # Recordings of its own keep the check out of the call's graph, and out of a checkpoint's.
@@ -217,6 +238,8 @@ class Route:
             sources = sources_of(recordings)
             try:
                 same = check.same_results(scan, loop.trace.draws, fused, sources)
+            except Unfusable:
+                raise
             except Exception as error:
                 raise _Unchecked(
                     f"torch fails on the first rows or their gradient: {error}"
@@ -243,17 +266,3 @@ def _without_effects(call: Call) -> Recording:
         if before == after and not kept:
             return recording
     raise Unfusable("has a side effect: it changes a Python object, or keeps a tensor")
-
-
-def _layout(state: list[Tensor]) -> tuple[int, bool]:
-    """How many lanes a vector has, and whether they hold sequences."""
-    sequences, size = len(state[0]), sum(math.prod(x.shape[1:]) for x in state)
-    if size > _LARGEST_STATE:
-        raise Unfusable(f"a state of {size:,} numbers is as fast in torch")
-    widest = vector_bytes() // state[0].itemsize
-    narrow = min(vector_bytes(), 32) // state[0].itemsize
-    # Particles can fill the lanes themselves, which leaves a few sequences to several threads.
-    least = narrow + 1 if state[0].shape[1:-1].numel() >= narrow else 3 if size <= 32 else 6
-    if sequences >= least and size * narrow <= _LARGEST_STATE:
-        return widest if sequences >= 2 * widest else narrow, True
-    return narrow if size <= 32 else widest, False

@@ -55,7 +55,7 @@ def routine(ranks: Sequence[int]) -> Callable[[F], F]:
                 return function(*args)
             tensors, numbers = args[: len(ranks)], args[len(ranks) :]
             like = tensors[0]
-            if obstacle(like) or any(x.dtype != like.dtype for x in tensors):
+            if not like.is_cpu or obstacle(like) or any(x.dtype != like.dtype for x in tensors):
                 return function(*args)
             leading = like.shape[: like.ndim - ranks[0]]
 

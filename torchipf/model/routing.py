@@ -18,6 +18,7 @@ from torchipf.model.tensors import Inputs
 # A loop is compiled once torch would have spent about this many seconds. They are estimated from
 # sizes, never measured, so that the route depends on neither the machine nor the cache.
 PATIENCE = 1.0
+_SMALL_ON_CUDA = 12
 
 
 class Job(NamedTuple):
@@ -76,6 +77,7 @@ def open_route(
     `against` is any reason that the caller has for staying in torch.
     """
     route = fusion.Route(owner, partial(_setting, x), required=fuse is True)
+    against = against or (_unmeasured(x) if fuse is None else None)
     if reason := "fuse is False" if fuse is False else fusion.obstacle(x) or against:
         route.reason = reason
         return route
@@ -88,6 +90,13 @@ def open_route(
         calls = {part.name: _call_of(part, x, inputs) for part in parts}
         route.record(calls | _calls_of_spaces(model, x, inputs))
     return route
+
+
+def _unmeasured(x: Tensor) -> str | None:
+    """One block of threads takes a whole sequence, so torch may well be faster for a large one."""
+    if x.is_cuda and (x.shape[-1] > _SMALL_ON_CUDA or x[0].numel() > _SMALL_ON_CUDA * 1024):
+        return "on CUDA only small states are compiled by default, and fuse=True compiles any"
+    return None
 
 
 def options_of(model: StateSpaceModel) -> tuple[object, ...]:

@@ -1,5 +1,7 @@
 """Finding a C++ compiler, and running it."""
 
+import ctypes
+import functools
 import importlib.util
 import os
 import platform
@@ -8,6 +10,8 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+from torchipf.fusion import cache
 
 HEADERS = Path(__file__).parent
 FLAGS = (
@@ -47,8 +51,19 @@ def find() -> list[str] | None:
     return [sys.executable, "-m", "ziglang", "cc"] if importlib.util.find_spec("ziglang") else None
 
 
-def build(command: list[str], source: Path, target: Path) -> None:
+def library(text: str, purpose: str) -> ctypes.CDLL:
+    """The loaded library of a source. Raises OSError if it cannot be built."""
+    command = find()
+    if command is None:
+        raise OSError("there is no C++ compiler")
+    key, build = (text, command, _surroundings()), functools.partial(_build, command, text)
+    return cache.fetched(key, ".so", purpose, build, lambda path: ctypes.CDLL(str(path)))
+
+
+def _build(command: list[str], text: str, target: Path) -> None:
     """Compile for this processor, or failing that for any of its kind."""
+    source = target.with_suffix(".cpp")
+    source.write_text(text, "utf-8")
     files = ("-I", str(HEADERS), str(source), "-o", str(target), "-lm")
     for tuning in (["-march=native", *_GCC], ["-march=native"], _GCC, []):
         run = subprocess.run([*command, *FLAGS, *tuning, *files], capture_output=True)
@@ -57,7 +72,12 @@ def build(command: list[str], source: Path, target: Path) -> None:
     raise OSError(run.stderr.decode(errors="replace").strip()[:1000])
 
 
-def processor() -> list[str]:
+@functools.cache
+def _surroundings() -> object:
+    return [path.read_bytes() for path in sorted(HEADERS.glob("*.h"))], FLAGS, _processor()
+
+
+def _processor() -> list[str]:
     """What -march=native depends on, so that unlike machines can share a home folder."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().split("\n\n")[0].splitlines() if info.exists() else []

@@ -11,24 +11,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchipf.fusion.codegen.rows import NUMBERS
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.ir.program import Program
-from torchipf.fusion.native import cache
+from torchipf.fusion.native import compiler
 from torchipf.fusion.native.source import generate
 
-_NUMBERS = {torch.float32: "float", torch.float64: "double"}
-
-
-def vector_bytes() -> int:
-    """The size of this processor's widest vectors."""
-    return {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
+_LARGEST_GROUP = 2**21
 
 
 class Kernel:
-    """A program as native code. Its tensors are laid out as (sequence, row, ...)."""
+    """A program as the processor's own code. `targets.Kernel` says what each method does."""
 
-    def __init__(self, program: Program, dtype: torch.dtype, purpose: str) -> None:
-        self._text, workspace = generate(program, _NUMBERS[dtype])
+    @staticmethod
+    def missing() -> str | None:
+        if compiler.find() is None:
+            return "there is no C++ compiler: install g++, clang or the extra [compiler]"
+        return None
+
+    @staticmethod
+    def layout(state: Sequence[Tensor]) -> tuple[int, bool]:
+        sequences, size = len(state[0]), sum(math.prod(x.shape[1:]) for x in state)
+        vector = {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
+        widest, narrow = vector // state[0].itemsize, min(vector, 32) // state[0].itemsize
+        # Particles can fill the lanes themselves, which leaves a few sequences to several threads.
+        least = narrow + 1 if state[0].shape[1:-1].numel() >= narrow else 3 if size <= 32 else 6
+        if sequences >= least and size * narrow <= _LARGEST_GROUP:
+            return widest if sequences >= 2 * widest else narrow, True
+        return narrow if size <= 32 else widest, False
+
+    def __init__(
+        self, program: Program, dtype: torch.dtype, device: torch.device, purpose: str
+    ) -> None:
+        self._text, workspace = generate(program, NUMBERS[dtype])
         self._purpose = purpose
         graph = program.graph
         self._workspace = workspace * graph.lanes
@@ -37,16 +52,14 @@ class Kernel:
         self._results = sum(value.ids.size for value in program.results)
 
     def loaded(self) -> "Kernel":
-        """Itself, after the compiler or the cache has given it its code. Any thread may ask."""
         try:
-            self._run = cache.library(self._text, self._purpose).run
+            self._run = compiler.library(self._text, self._purpose).run
         except OSError as error:
             raise Unfusable(f"it could not be compiled: {error}") from None
         self._run.argtypes, self._run.restype = [ctypes.c_void_p], None
         return self
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
-        """Room for the state before each row."""
         sequences = math.ceil(len(state[0]) / self._side_by_side) * self._side_by_side
         return state[0].new_empty(sequences * rows * sum(part[0].numel() for part in state))
 
@@ -58,7 +71,6 @@ class Kernel:
         backwards: bool,
         history: Tensor | None,
     ) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """The last state, the writes and the results."""
         like, (sequences, rows) = state[0], reads[0].shape[:2]
         workers = min(torch.get_num_threads(), math.ceil(sequences / self._side_by_side))
         last = [like.new_empty(part.shape) for part in state]

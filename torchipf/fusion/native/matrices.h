@@ -27,6 +27,11 @@ template <class X> struct Result {
   View<X> view() const { return {data, rows, columns, pitch(), 1}; }
 };
 
+template <class X> INLINE Result<X> result(X* data, int rows, int columns) { return {data, rows, columns}; }
+template <class E> INLINE View<E> view(const E* data, int rows, int columns, Size down, Size right) {
+  return {data, rows, columns, down, right};
+}
+
 template <class X, class E> INLINE V span_at(const E* entry) {
   if constexpr (is_wide<X>) return splat(*entry);
   else return load<1>(entry);

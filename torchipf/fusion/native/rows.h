@@ -12,6 +12,8 @@ struct Job {
   const Stream* streams;
 };
 
+using Sum = double;
+
 // The sequences that run side by side. Spare lanes repeat the last of them.
 template <class X> struct Group {
   const Job& job;
@@ -26,6 +28,13 @@ template <class X> struct Group {
 };
 
 template <class X> INLINE void copy(X* to, const X* from, Size size) { __builtin_memcpy(to, from, size * sizeof(X)); }
+
+template <class X> INLINE void keep(const Group<X>& group, Size row, const X* state, Size size) {
+  if (group.job.history) copy(group.history(row, size), state, size);
+}
+template <class X> INLINE void recall(const Group<X>& group, Size row, X* state, Size size) {
+  copy(state, group.history(row, size), size);
+}
 
 INLINE void read(const Group<T>& group, int stream, Size row, T* to, int size) { copy(to, group.at(stream, row, 0), size); }
 INLINE void write(const Group<T>& group, int stream, Size row, const T* from, int size) { copy(group.at(stream, row, 0), from, size); }
@@ -50,9 +59,16 @@ KERNEL void write(const Group<V>& group, int stream, Size row, const V* from, in
 }
 
 // Sums over many rows move into double precision now and then, so that small terms still count.
-template <class X> KERNEL void bank(const Group<X>& group, double* kept, X* sums, Size size) {
+template <class X> KERNEL void bank(const Group<X>& group, Sum* kept, X* sums, Size size) {
   for (Size j = 0; j < size; sums[j++] = X{})
     for (int lane = 0; lane < group.count; ++lane) kept[j] += lane_at(sums[j], lane);
+}
+
+template <class X> INLINE void open_bank(Sum* kept, X* sums, Size size) {
+  for (Size j = 0; j < size; ++j) kept[j] = 0, sums[j] = X{};
+}
+INLINE void withdraw(T* to, const Sum* kept, Size size) {
+  for (Size j = 0; j < size; ++j) to[j] = kept[j];
 }
 
 static void work(const Job& job, Size worker);

@@ -174,7 +174,7 @@ class Recording(_DispatchMode):
         result = op(*args, **kwargs)
         if name in INDEXING:
             fixed = [self.tensors[slot] for slot in read[1:] if slot not in self.varying]
-            self._fixed += [x.numpy().tobytes() for x in fixed if not x.is_floating_point()]
+            self._fixed += [x.cpu().numpy().tobytes() for x in fixed if not x.is_floating_point()]
         results = (
             self._written(result, made, True) if isinstance(result, Tensor | list | tuple) else None
         )

@@ -20,7 +20,7 @@ from torchipf.fusion.private import require
 from torchipf.fusion.tracing import movement
 from torchipf.fusion.tracing.recording import INDEXING, Number, Recording, Slot, Step
 from torchipf.fusion.tracing.regions import mapped
-from torchipf.fusion.tracing.symbolic import RULES, Symbolic, interpret
+from torchipf.fusion.tracing.symbolic import RULES, Symbolic, interpret, value_of
 
 require("_batch_shape", within=Distribution(validate_args=False))
 
@@ -38,8 +38,8 @@ def _reads(step: Step) -> list[Slot]:
 class Replay:
     """Traces a recording again for any rows. `arguments` has a node for each slot that it needs."""
 
-    def __init__(self, name: str, recording: Recording, dtype: torch.dtype) -> None:
-        self.name, self.recording, self.dtype = name, recording, dtype
+    def __init__(self, name: str, recording: Recording, dtype: torch.dtype, built_in: bool) -> None:
+        self.name, self.recording, self.dtype, self.built_in = name, recording, dtype, built_in
         self.arguments: dict[Slot, Node] = {}
         self._memory = [x.untyped_storage()._cdata for x in recording.tensors]
         self._traced = self._memory_that_varies()
@@ -107,11 +107,13 @@ class Replay:
 
     def _argument(self, slot: Slot) -> Symbolic:
         if isinstance(slot, Number):
-            shape, real = (), isinstance(self.recording.numbers[slot], float)
-            dtype = self.dtype if real else torch.int64
+            number = self.recording.numbers[slot]
+            tensor = torch.tensor(number, dtype=type(number), device="cpu")  # type: ignore[arg-type]
         else:
             tensor = self.recording.tensors[slot]
-            shape, dtype = tensor.shape, self.dtype if tensor.is_floating_point() else tensor.dtype  # type: ignore[assignment]
+        shape, dtype = tensor.shape, self.dtype if tensor.is_floating_point() else tensor.dtype
+        if self.built_in:
+            return Symbolic(value_of(tensor.detach()), dtype)
         if slot not in self.arguments:
             fact = POSITIVE if slot in self.recording.positive else None
             self.arguments[slot] = graph().array("input", [], shape, fact, scope=graph().top)
@@ -126,6 +128,8 @@ class Replay:
         def filled(written: Any, places: bool = False) -> Any:
             if isinstance(written, tuple):
                 return [filled(item, places) for item in written]
+            if isinstance(written, torch.device):
+                return torch.device("cpu")  # Where ids are, whatever the device of the call.
             if not isinstance(written, Slot):
                 return torch.nan if written == "nan" else written
             if written in held:
@@ -134,7 +138,7 @@ class Replay:
                 return held[written]
             fixed = places and type(written) is Slot and written not in self.recording.varying
             if fixed and not self.recording.tensors[written].is_floating_point():
-                return self.recording.tensors[written]
+                return self.recording.tensors[written].cpu()
             return self._argument(written)
 
         with self._blamed(), torch.enable_grad():

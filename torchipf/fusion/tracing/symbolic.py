@@ -65,7 +65,7 @@ def value_of(x: Any) -> Value:
     if isinstance(x, Tensor):
         if x.requires_grad:
             raise Unfusable("the filter's own step reads a parameter")
-        return lift(x.double().numpy())
+        return lift(x.cpu().double().numpy())
     return lift(x)
 
 

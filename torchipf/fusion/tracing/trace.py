@@ -33,8 +33,17 @@ class Trace:
         return [*tensors, torch.tensor(numbers, dtype=dtype, device="cpu")]
 
 
-def trace(scan: Scan, recordings: Mapping[str, Recording], lanes: int, batched: bool) -> Trace:
-    """Run the step once, for one sequence, on tensors without values."""
+def trace(
+    scan: Scan,
+    recordings: Mapping[str, Recording],
+    lanes: int,
+    batched: bool,
+    built_in: bool = False,
+) -> Trace:
+    """Run the step once, for one sequence, on tensors without values.
+
+    What the recordings read from outside becomes arguments, or if it is `built_in`, constants.
+    """
     (state, state_form), (rows, row_form) = trees.flatten(scan.state), trees.flatten(scan.rows)
     dtype, held, reads = state[0].dtype, list[Node](), list[Node]()
 
@@ -43,7 +52,7 @@ def trace(scan: Scan, recordings: Mapping[str, Recording], lanes: int, batched: 
         return Symbolic(Value(nodes[-1].ids[None]), dtype)
 
     with building(Graph(lanes, batched)) as graph, torch.inference_mode(False), torch.enable_grad():
-        replays = {name: Replay(name, each, dtype) for name, each in recordings.items()}
+        replays = {name: Replay(name, each, dtype, built_in) for name, each in recordings.items()}
         before = trees.unflatten(state_form, [fresh(held, x.shape[1:], x.dtype) for x in state])
         row = trees.unflatten(row_form, [fresh(reads, x.shape[2:], x.dtype) for x in rows])
         with replaying(replays):

@@ -1,12 +1,11 @@
-"""Compiled libraries on disk, named by everything that went into them.
+"""Compiled code on disk, named by everything that went into it.
 
-A library is built aside and then renamed, so no process sees half of one. It ends with its own
+A file is built aside and then renamed, so no process sees half of one. It ends with its own
 checksum, so one that a full disk or a crash has damaged is built again and never loaded.
 """
 
 import atexit
 import contextlib
-import ctypes
 import functools
 import hashlib
 import logging
@@ -14,9 +13,11 @@ import os
 import shutil
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
-from torchipf.fusion.native import compiler
+Code = TypeVar("Code")
 
 MOST_BYTES = 256 * 2**20
 _ABANDONED_AFTER = 24 * 3600
@@ -25,26 +26,27 @@ _CHECKSUM = hashlib.sha256().digest_size
 log = logging.getLogger("torchipf")
 
 
-def library(text: str, purpose: str) -> ctypes.CDLL:
-    """The loaded library of a source. Raises OSError if it cannot be built."""
-    command = compiler.find()
-    if command is None:
-        raise OSError("there is no C++ compiler")
-    digest = hashlib.sha256(repr((text, command, _surroundings())).encode()).hexdigest()[:32]
-    target = _cache() / f"{digest}.so"
+def fetched(
+    key: object,
+    suffix: str,
+    purpose: str,
+    build: Callable[[Path], object],
+    load: Callable[[Path], Code],
+) -> Code:
+    """What `load` makes of the file that `build` writes, now or earlier. Either raises OSError."""
+    target = _cache() / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}{suffix}"
     with contextlib.suppress(OSError):
-        return _load(target)
+        return load(_whole(target))
     log.info("Compiling %s, once for this model and machine.", purpose)
     try:
-        return _build(text, command, target)
+        return _built(target, build, load)
     except OSError:  # The cache may be read-only, full, or on a disk that lets nothing run.
-        return _build(text, command, _private_folder() / target.name)
+        return _built(_private_folder() / target.name, build, load)
 
 
-@functools.cache
-def _surroundings() -> object:
-    headers = [path.read_bytes() for path in sorted(compiler.HEADERS.glob("*.h"))]
-    return headers, compiler.FLAGS, compiler.processor()
+def content(path: Path) -> bytes:
+    """What was built, without the checksum."""
+    return path.read_bytes()[:-_CHECKSUM]
 
 
 def _cache() -> Path:
@@ -67,34 +69,34 @@ def _private_folder() -> Path:
     return Path(folder)
 
 
-def _load(path: Path) -> ctypes.CDLL:
-    content = path.read_bytes()
-    if hashlib.sha256(content[:-_CHECKSUM]).digest() != content[-_CHECKSUM:]:
+def _whole(path: Path) -> Path:
+    stored = path.read_bytes()
+    if hashlib.sha256(stored[:-_CHECKSUM]).digest() != stored[-_CHECKSUM:]:
         raise OSError(f"{path} is damaged")
     with contextlib.suppress(OSError):
         path.touch()
-    return ctypes.CDLL(str(path))
+    return path
 
 
-def _build(text: str, command: list[str], target: Path) -> ctypes.CDLL:
+def _built(target: Path, build: Callable[[Path], object], load: Callable[[Path], Code]) -> Code:
     target.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="building-", dir=target.parent) as folder:
-        source, built = Path(folder) / "loop.cpp", Path(folder) / target.name
-        source.write_text(text, "utf-8")
-        compiler.build(command, source, built)
-        content = built.read_bytes()
-        built.write_bytes(content + hashlib.sha256(content).digest())
+        build(built := Path(folder) / target.name)
+        code = built.read_bytes()
+        built.write_bytes(code + hashlib.sha256(code).digest())
         built.replace(target)
-    loaded = _load(target)
+    loaded = load(_whole(target))
     _prune(target.parent)
     return loaded
 
 
 def _prune(folder: Path) -> None:
-    """Keep the libraries that were used last. Another process may be doing the same."""
+    """Keep the files that were used last. Another process may be doing the same."""
     with contextlib.suppress(OSError):
         kept = 0
-        for path in sorted(folder.glob("*.so"), key=lambda path: -path.stat().st_mtime):
+        for path in sorted(
+            filter(Path.is_file, folder.iterdir()), key=lambda path: -path.stat().st_mtime
+        ):
             kept += path.stat().st_size
             if kept > MOST_BYTES:
                 path.unlink(missing_ok=True)

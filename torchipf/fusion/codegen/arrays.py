@@ -1,4 +1,4 @@
-"""C++ loops that fill one array, with the elementwise nodes that only it needs folded in."""
+"""Loops that fill one array, with the elementwise nodes that only it needs folded in."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,7 +16,7 @@ Tree = Any
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _COSTLY = {"exp", "expm1", "log", "log1p", "sin", "cos", "tanh", "sigmoid", "sqrt", "norm", "div"}
-_NEUTRAL = {"add": "T(0)", "max": "-INF"}
+_NEUTRAL = {"add": "(T)0", "max": "-INF"}
 _MOST_LOOPS, _WRITTEN_OUT = 32, 6
 
 
@@ -53,7 +53,7 @@ def loop_head(index: str, length: int, by_lanes: bool = False) -> str:
 def literal(value: float) -> str:
     if math.isnan(value):
         return "NOT_A_NUMBER"
-    return f"T({value!r})".replace("inf", "INF")
+    return f"(T){value!r}".replace("inf", "INF")
 
 
 class Arrays:
@@ -64,6 +64,12 @@ class Arrays:
         self.places: dict[int, Place] = {}
         self.folded: set[int] = set()
         self.longest_stride = 1
+
+    def line(self, text: str) -> None:
+        self.lines.append(text)
+
+    def nest(self, to: Place, op: str, places: Ids, tree: Tree, only: str) -> "Nest":
+        return Nest(self, to, op, places, tree, only)
 
     def read(self, id: int, wide: bool) -> str:
         node = self.graph.node_of(id)
@@ -93,7 +99,7 @@ class Arrays:
         written = np.zeros(places.max(initial=0) + 1 + self.graph.lanes, bool)
         for layer in layers if ids.size else ():
             for where, tree in sorted(self._pieces(*layer), key=lambda piece: piece[0].flat[0]):
-                Nest(self, to, op, where, tree, only).write(written)
+                self.nest(to, op, where, tree, only).write(written)
                 written[where] = True
 
     def _ground(self, ids: Ids) -> Ids | None:
@@ -190,9 +196,9 @@ class Nest:
                 value = self._value(
                     self.tree, lambda leaf, at=place: self.arrays.read(int(leaf[at]), self.to.wide)
                 )
-                self.arrays.lines.append(self._update(self.to.at(int(self.places[place])), value))
+                self.emit([], self._update(self.to.at(int(self.places[place])), value))
             return
-        self._arrange()
+        self.arrange()
         shape, steps = self.places.shape, strides_of(self.places)
         heads = [loop_head(f"j{axis}", n, axis == self.lanes) for axis, n in enumerate(shape)]
         if self.to.wide and shape[-1] >= 16 and _work(self.tree) < 12:
@@ -220,12 +226,16 @@ class Nest:
                 body = self._summed(heads.pop(steps.index(0)), value, "V", stored("sum"))
         else:
             body = self._update(target, value)
-        self.arrays.lines.append(" ".join([*heads, body]))
+        self.emit(heads, body)
+
+    def emit(self, heads: list[str], body: str) -> None:
+        self.arrays.line(" ".join([*heads, body]))
 
     def _summed(self, head: str, value: str, kind: str, finish: str) -> str:
         """A reduction whose running value stays in a register."""
-        start = f"{kind} sum = number<{kind}>({_NEUTRAL[self.op]});"
-        return f"{{ {start} {head} sum = {operation(self.op, ['sum', value])}; {finish} }}"
+        start = f"splat({_NEUTRAL[self.op]})" if kind == "V" else _NEUTRAL[self.op]
+        added = operation(self.op, ["sum", value])
+        return f"{{ {kind} sum = {start}; {head} {{ sum = {added}; }} {finish} }}"
 
     def _may_spill(self, written: Any) -> bool:
         """Whether a row's last vector can be stored whole. Keeping part of it stalls the loop."""
@@ -240,20 +250,20 @@ class Nest:
         value = f"({self.only} ? {value} : V{{}})" if self.only else value
         return f"{target} = {value if self.op == 'set' else operation(self.op, [target, value])};"
 
-    def _reshape(self, function: Callable[[Ids], Ids]) -> None:
+    def reshape(self, function: Callable[[Ids], Ids]) -> None:
         self.places, self.tree = function(self.places), _mapped(self.tree, function)
 
     def _steps(self) -> list[tuple[int, ...] | None]:
         return [strides_of(self.places), *[strides_of(entries_of(x)) for x in _leaves(self.tree)]]
 
-    def _arrange(self) -> None:
+    def arrange(self) -> None:
         """Put the shortest strides innermost, join axes that continue, and choose the lanes."""
-        self._reshape(np.squeeze)
+        self.reshape(np.squeeze)
         if None in self._steps():
-            self._reshape(np.ravel)
+            self.reshape(np.ravel)
             return
         weight = np.abs(np.array(self._steps())).sum(0)
-        self._reshape(lambda array: array.transpose(np.argsort(-weight, kind="stable")))
+        self.reshape(lambda array: array.transpose(np.argsort(-weight, kind="stable")))
         steps, shape = np.array(self._steps()), self.places.shape
         joined = [shape[0]]
         for axis in range(1, len(shape)):
@@ -261,7 +271,7 @@ class Nest:
                 joined[-1] *= shape[axis]
             else:
                 joined.append(shape[axis])
-        self._reshape(lambda array: array.reshape(joined))
+        self.reshape(lambda array: array.reshape(joined))
 
         lanes, steps, work = self.arrays.graph.lanes, np.array(self._steps()), _work(self.tree)
         if self.to.wide or lanes == 1:
@@ -276,7 +286,7 @@ class Nest:
             for length, along in zip(joined, steps.T, strict=True)
         ]
         if min(costs) < work + len(steps):
-            self._reshape(lambda array: np.moveaxis(array, int(np.argmin(costs)), -1))
+            self.reshape(lambda array: np.moveaxis(array, int(np.argmin(costs)), -1))
             self.lanes = len(joined) - 1
 
     def _index(self, entries: Ids) -> str:
@@ -300,6 +310,7 @@ class Nest:
 
     def _value(self, tree: Tree, leaf: Callable[..., str]) -> str:
         if isinstance(tree, tuple):
-            op = "exp_in_line" if tree[0] == "exp" and self.places.size > 32 else tree[0]
+            long = self.places.size > 32 and self.arrays.graph.lanes > 1
+            op = "exp_in_line" if tree[0] == "exp" and long else tree[0]
             return operation(op, [self._value(operand, leaf) for operand in tree[1:]])
         return leaf(tree)
