@@ -28,6 +28,7 @@ __all__ = [
     "Simulation",
     "StateSpaceModel",
     "UKFBank",
+    "export",
     "fit",
     "nn",
     "simulate",
@@ -43,6 +44,7 @@ _SUBPACKAGES = ("evaluation", "filters", "fitting", "linalg", "model", "nn", "sp
 if TYPE_CHECKING:
     from torchipf import evaluation as evaluation
     from torchipf import nn, spaces, systems
+    from torchipf.exporting import export
     from torchipf.filters import (
         BootstrapParticleFilter,
         EKFBank,
@@ -73,7 +75,8 @@ else:
             return importlib.import_module(f"{__name__}.{name}")
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        homes = map(__getattr__, ("model", "filters", "fitting"))
+        packages = ("model", "filters", "fitting", "exporting")
+        homes = (importlib.import_module(f"{__name__}.{package}") for package in packages)
         globals()[name] = getattr(next(home for home in homes if name in home.__all__), name)
         return globals()[name]
 

@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from torchipf.commands.diagnosis import Diagnosis
 from torchipf.commands.folders import claim_folder, run_folder
+from torchipf.commands.loading import named_filter, was_given
 from torchipf.commands.shared import given_settings, plain, table
 from torchipf.commands.streaming import Chunk, Stream
 from torchipf.files import FileError, atomic_output, check_output, write_estimates
@@ -20,8 +21,7 @@ from torchipf.files.writer import check_suffix
 from torchipf.filters import Filter, FilterResult
 from torchipf.filters.rounding import RoundingWarning
 from torchipf.model.tensors import check_choice, check_count
-from torchipf.training import checkpoints
-from torchipf.training.building import build, build_filter, build_system
+from torchipf.training.building import build
 from torchipf.training.figures import Trajectory, trajectory_figure
 from torchipf.training.sources import read_for
 
@@ -106,35 +106,15 @@ def run(cfg: DictConfig) -> None:
 
 def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]:
     """The filter and the reader's arguments. The command line wins over a checkpoint."""
-    system, reading, dtype = config.get("system"), config["data"], config["dtype"]
-    if config["checkpoint"] is None:
-        if system is None:
-            raise ValueError("no model: give checkpoint=FILE, system=NAME or system=FILE.py")
-        model = build_system(system, dtype, config["seed"], config.get("sensor_error"))
-        filter = build_filter(config["filter"], model)
-    elif config.get("sensor_error"):
-        raise ValueError("a checkpoint brings its own sensor_error. Give one to fit or train")
-    else:
-        checkpoint = checkpoints.read_checkpoint(config["checkpoint"])
-        filter = checkpoints.restore_filter(checkpoint, config["trust"], system, dtype)
-        if _was_given("filter", but="filter.fuse"):
-            filter = build_filter(config["filter"], filter.model)
-        elif _was_given("filter.fuse"):
-            filter.fuse = config["filter"]["fuse"]
-        stored = checkpoint[checkpoints.KEY]["config"].get("data", {})
-        for key in _INHERITED:
-            if key in stored and not ("data" in given_settings() or _was_given(f"data.{key}")):
-                reading[key] = stored[key]
+    (filter, stored), reading = named_filter(config), config["data"]
+    for key in _INHERITED:
+        if key in stored and not ("data" in given_settings() or was_given(f"data.{key}")):
+            reading[key] = stored[key]
     try:
         torch.empty(0, device=config["device"])
     except (AssertionError, RuntimeError):
         raise ValueError(f"device is {config['device']!r}, which torch cannot use here") from None
-    return filter.to(config["device"]).eval(), reading
-
-
-def _was_given(key: str, but: str | None = None) -> bool:
-    """Whether the command line sets this key, or one within it."""
-    return any(f"{given}.".startswith(f"{key}.") for given in given_settings() if given != but)
+    return filter.to(config["device"]), reading
 
 
 def _plot_path(plot: Any, sources: list[str]) -> Path | None:

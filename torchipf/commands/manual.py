@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-COMMANDS = ("fit", "train", "filter", "simulate", "compare", "benchmark")
+COMMANDS = ("fit", "train", "filter", "export", "simulate", "compare", "benchmark")
 
 PACKAGE = Path(__file__).parents[1]
 # A wheel holds the configs inside the package, and a checkout beside it.

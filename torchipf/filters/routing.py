@@ -31,13 +31,18 @@ def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool)
     routing.check_fuse(filter.fuse)
     obstacle = fusion.obstacle(rows.y)
     short = obstacle or _too_short(filter, rows.y, len(rows), state, 1, counted)
-    against = obstacle or filter.unfusable or _overridden(filter) or short
+    against = obstacle or never(filter) or short
     options = {"fuse": filter.fuse, "against": against, "jacobians": filter.needs_jacobians}
     x, inputs = state.tensors()[0], rows[0].inputs
     route = routing.open_route(filter, filter.model, x, inputs, **options)  # type: ignore[arg-type]
     if filter.fuse is None and not short:
         route.otherwise = fusion.compiled_routines
     return route
+
+
+def never(filter: "Filter[Any]") -> str | None:
+    """Why no call of this filter can be compiled, whatever its model."""
+    return filter.unfusable or _overridden(filter)
 
 
 def for_a_step(

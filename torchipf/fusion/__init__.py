@@ -3,10 +3,12 @@
 A filter is written in torch alone. It hands its step to a `Route` as a `Scan`, and marks with
 `mapped` what it does to each of many members. Nothing here knows what a filter is.
 
-`tracing` turns torch code into the graph of `ir`, which differentiates itself, and `native` turns
-that into C++. This is the only package that uses torch's private names.
+`tracing` turns torch code into the graph of `ir`, which differentiates itself. `codegen` turns that
+into statements, of which `native` makes C++, `cuda` a kernel, and `c99` a portable function. This
+is the only package that uses torch's private names.
 """
 
+from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.route import Call, Route, obstacle
 from torchipf.fusion.routines import compiled_routines, routine
 from torchipf.fusion.scan import Scan
@@ -17,6 +19,7 @@ __all__ = [
     "Call",
     "Route",
     "Scan",
+    "Unfusable",
     "compiled_routines",
     "degree",
     "is_traced",

@@ -18,6 +18,7 @@ from torch import Tensor, nn
 from torchipf.fusion import check, modes, private, trees
 from torchipf.fusion.draws import Generators
 from torchipf.fusion.ir.graph import Unfusable
+from torchipf.fusion.ir.program import Program
 from torchipf.fusion.loop import Loop, Wanted
 from torchipf.fusion.reference import Reference, sources_of
 from torchipf.fusion.scan import Scan
@@ -180,16 +181,12 @@ class Route:
         purpose = f"{scan.name[0]} for {type(self.owner).__name__}"
         return _Plan(Loop(traced, like.dtype, like.device, purpose))
 
-    def traced(self, scan: Scan, *, built_in: bool = False) -> Trace:
-        """The scan on single numbers, for code that runs elsewhere. Raises Unfusable.
-
-        With `built_in`, the values that the functions read now are constants of the program.
-        """
+    def with_values_built_in(self, scan: Scan) -> Program:
+        """On single numbers, with all that the functions read as constants. Raises Unfusable."""
         if self.reason is not None:
             raise Unfusable(self.reason)
-        if built_in:
-            self._refuse_leaks(trace(scan, self._recordings, 1, False))
-        return trace(scan, self._recordings, 1, False, built_in)
+        self._refuse_leaks(trace(scan, self._recordings, 1, False))
+        return trace(scan, self._recordings, 1, False, built_in=True).program
 
     def _refuse_leaks(self, traced: Trace) -> None:
         """What the loop takes to be constant must not change with the row, or by itself."""

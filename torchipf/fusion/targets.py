@@ -12,7 +12,7 @@ from torchipf.fusion.native import launch as native
 
 
 class Kernel(Protocol):
-    """A program as a device's code. Its tensors are (sequence, row, ...). Failures are Unfusable."""
+    """A program as a device's code, for tensors (sequence, row, ...). It fails by Unfusable."""
 
     @staticmethod
     def missing() -> str | None:

@@ -13,7 +13,7 @@ from torchipf.fusion.ir.ids import STOP, Ids, entries_of, strides_of
 
 
 class Body:
-    """Writes to the lines of its `arrays`. A target's header defines the functions that it calls."""
+    """Writes to the lines of its `arrays`. A target's header defines the functions."""
 
     def __init__(self, arrays: Arrays) -> None:
         self.arrays, self.graph = arrays, arrays.graph

@@ -6,7 +6,6 @@ The streams are numbered: the first state, the last state, the reads, and then t
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from torchipf.fusion.codegen.arrays import Place
 from torchipf.fusion.codegen.body import Body
@@ -14,7 +13,6 @@ from torchipf.fusion.ir.graph import Node
 from torchipf.fusion.ir.ids import Ids, nodes_of
 from torchipf.fusion.ir.program import Program
 
-NUMBERS = {torch.float32: "float", torch.float64: "double"}
 _BANKED_EVERY = 64
 
 

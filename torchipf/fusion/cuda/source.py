@@ -6,7 +6,8 @@ import torch
 
 from torchipf.fusion.codegen.arrays import Arrays
 from torchipf.fusion.codegen.body import Body
-from torchipf.fusion.codegen.rows import NUMBERS, write_work
+from torchipf.fusion.codegen.rows import write_work
+from torchipf.fusion.codegen.types import preamble
 from torchipf.fusion.cuda.team import Team
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.ir.program import Program
@@ -64,8 +65,7 @@ def _text(
     if 32 * (streams + 3) > _PARAMETER_BYTES:
         raise Unfusable(f"its kernel would take {streams} tensors, more than CUDA allows")
     lines = [
-        f"typedef {NUMBERS[dtype]} T;",
-        f"#define MATH(name) name{'##f' if dtype == torch.float32 else ''}",
+        preamble(dtype),
         f"#define THREADS {threads}\n#define STREAMS {streams}",
         '#include "rows.h"\nusing namespace alone;',
         *body.tables("static __device__ const"),

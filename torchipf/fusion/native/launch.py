@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf.fusion.codegen.rows import NUMBERS
+from torchipf.fusion.codegen.types import NUMBERS
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.ir.program import Program
 from torchipf.fusion.native import compiler

@@ -1,0 +1,2 @@
+/* $mark. Only $name.c includes this. */
+$algebra
