@@ -2,8 +2,9 @@
 
 #define INLINE static __device__ __forceinline__
 #define KERNEL static __device__ __noinline__
-#define INF ((T)__builtin_huge_val())
-#define NOT_A_NUMBER ((T)__builtin_nan(""))
+#define ROLLED _Pragma("unroll 1")
+#define INF ((T)(1.0 / 0.0))
+#define NOT_A_NUMBER ((T)(0.0 / 0.0))
 
 #include "numbers.h"
 
@@ -33,7 +34,7 @@ namespace alone {
 
 // For the threads of a block, which share one sequence.
 namespace team {
-#define EACH(i, count) for (int i = threadIdx.x; i < (count); i += THREADS)
+#define EACH(i, count) ROLLED for (int i = threadIdx.x; i < (count); i += THREADS)
 #define MEET __syncthreads()
 #include "streams.h"
 

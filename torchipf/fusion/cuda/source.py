@@ -1,5 +1,6 @@
 """A program as CUDA: a thread for each small sequence, or a block for each large one."""
 
+import re
 from typing import NamedTuple
 
 import torch
@@ -18,6 +19,7 @@ _SMALL_STATE = 156
 _OWN_BYTES = 32 * 2**10
 # What every card allows for a block's shared arrays, and for a kernel's parameters.
 _SHARED_BYTES, _PARAMETER_BYTES = 48 * 2**10, 4096
+_LOOP = re.compile(r"for \(int (\w)\d* = 0; \w+ < (\d+);")
 
 
 class Source(NamedTuple):
@@ -58,6 +60,11 @@ def generate(program: Program, dtype: torch.dtype) -> Source:
     return Source(text, threads, True, 0 if fits else shared)
 
 
+def _rolled(head: re.Match[str]) -> str:
+    """NVRTC would write out most loops, which takes it minutes and the kernel its registers."""
+    return f"ROLLED {head[0]}" if head[1] == "i" or int(head[2]) > 16 else head[0]
+
+
 def _text(
     program: Program, dtype: torch.dtype, body: Body, threads: int, opening: list[str]
 ) -> str:
@@ -69,9 +76,9 @@ def _text(
         f"#define THREADS {threads}\n#define STREAMS {streams}",
         '#include "rows.h"\nusing namespace alone;',
         *body.tables("static __device__ const"),
-        'extern "C" __global__ void __launch_bounds__(THREADS) run(const Job job) {',
+        'extern "C" __global__ void __launch_bounds__(THREADS, 1) run(const Job job) {',
         *opening,
-        *body.arrays.lines,
+        *[_LOOP.sub(_rolled, line) for line in body.arrays.lines],
         "}\n",
     ]
     return "\n".join(lines)
