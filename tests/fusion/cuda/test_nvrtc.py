@@ -12,7 +12,7 @@ LONG_STEPS = {"imu", "lorenz63"}
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_bank_compiles_and_a_short_step_stays_in_registers(system, record_property):
-    kernel = next(sources(system, "ukf"))
+    kernel = next(sources(system, "ekf" if system == "imu" else "ukf"))
     for architecture in ARCHITECTURES:
         used = usage(kernel, architecture)
         record_property(architecture, used._asdict())

@@ -212,10 +212,11 @@ def _gram_schmidt(rows: Value, variances: Value, tolerance: Value) -> Value:
     found = []
     for j in range(size):
         dots = total([(row[0] * weight) * row for row, weight in zip(rest, weights, strict=True)])
-        scale = where(dots[0] <= tolerance[j] * tolerance[j], 0, 1 / dots[0])
+        dependent = dots[0] <= tolerance[j] * tolerance[j]
+        scale = where(dependent, 0, 1 / dots[0])
         shares = dots[1:] * scale
         rest = [row[1:] - row[0] * shares for row in rest]
-        pivot = where(scale.equals(0), dots[0] - dots[0], apply("sqrt", dots[0]))
+        pivot = where(dependent & dots[0].is_finite(), 0, apply("sqrt", dots[0]))
         found.append(concatenate([zeros(j), pivot[None], shares * pivot]))
     return stack(found)
 

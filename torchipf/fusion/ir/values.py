@@ -83,7 +83,8 @@ class Value:
         return Value(np.where(self.ids == ZERO, ZERO, self.ids | STOP))
 
     def is_finite(self) -> "Value":
-        return (self - self).equals(0)
+        """Not by x − x, of which a fused multiply-add can leave the rounding of a product."""
+        return apply("abs", self) < math.inf
 
     def sum(self, axes: int | Sequence[int] | None = None, keep: bool = False) -> "Value":
         return reduce("add", self, axes, keep)
