@@ -47,7 +47,7 @@ def examine(likelihood: Likelihood, summit: Summit, is_random: bool) -> Curvatur
     return Curvature(x, root, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
 
 
-def _vanished(likelihood: Likelihood, x: Array, units: Array) -> NDArray[np.bool]:
+def _vanished(likelihood: Likelihood, x: Array, units: Array) -> NDArray[np.bool_]:
     found = likelihood.is_logarithm & (units > 0.1)
     for index in np.flatnonzero(found):
         lower = x - 10 * (np.arange(len(x)) == index)
