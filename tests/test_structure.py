@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from pathlib import Path
 
 import torchipf
@@ -39,3 +40,14 @@ def test_an_underscore_means_this_file_only():
 def test_no_filter_knows_what_an_angle_is():
     files = (ROOT / "filters").glob("*.py")
     assert [path.name for path in files if re.search(r"\bangle", path.read_text("utf-8"))] == []
+
+
+def test_every_floor_is_a_release_that_was_tried():
+    def releases(pattern, text):
+        return {name: re.sub(r"(\.0)+$", "", at) for name, at in re.findall(pattern, text)}
+
+    root = Path(__file__).parents[1]
+    project = tomllib.loads((root / "pyproject.toml").read_text("utf-8"))["project"]
+    floors = releases(r"([\w-]+)>=([\d.]+)", " ".join(project["dependencies"]))
+    tried = (root / "constraints-oldest.txt").read_text("utf-8")
+    assert floors == releases(r"([\w-]+)==([\d.]+)", tried)

@@ -168,9 +168,11 @@ def _to_moments(cells: pa.Array, form: str) -> pa.Array:
     # pandas would read the words "now" and "today" off the clock.
     cells = pc.if_else(pc.match_substring_regex(cells, r"\d"), cells, None)
     try:
-        return pa.array(pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce"))
+        moments = pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise FileError(f"date_format={form!r} is not valid: {error}") from error
+    # By way of NumPy, since an older Arrow reads a zoned series in a way that pandas deprecates.
+    return pa.array(moments.dt.tz_localize(None).to_numpy(), from_pandas=True)
 
 
 def time_steps(table: Table, times: Times, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
