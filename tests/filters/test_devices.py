@@ -8,6 +8,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
 from tests.textbook import BANKS, RANDOM, Linear, column, pendulum, scalar, seeded, swing
+from torchipf.linalg.orthogonal import folded
+from torchipf.model.disturbance import Disturbance
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -17,11 +19,14 @@ class Operators(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.names, self.dtypes = [], set()
+        self.names, self.dtypes, self.kernels, self.factored = [], set(), 0, []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **kwargs or {})
         self.names.append(func.overloadpacket.__name__)
+        self.kernels += not func.is_view
+        if func is torch.ops.aten.linalg_qr.default:
+            self.factored.append(args[0].shape)
         self.dtypes |= {leaf.dtype for leaf in tree_leaves(result) if torch.is_tensor(leaf)}
         return result
 
@@ -59,6 +64,54 @@ def test_a_step_reads_nothing_back(make):
     reads |= {"_linalg_check_errors", "lift_fresh"}  # The last is a copy from the host.
     assert "linalg_cholesky_ex" in seen.names
     assert [name for name in seen.names if name in reads] == []
+
+
+def kernels_a_row(filter, width):
+    counts = []
+    for steps in (1, 1, 2):  # The first call also tries the model.
+        with Operators() as seen:
+            filter(torch.empty(8, steps, width, device="meta"))
+        counts.append(seen.kernels)
+    return counts[2] - counts[1]
+
+
+@pytest.mark.parametrize("learnable", [False, True])
+def test_a_ukf_row_of_lorenz96_is_at_most_200_kernels(learnable):
+    filter = ipf.UKFBank(ipf.systems.lorenz96(40, learnable=learnable), fuse=False).to("meta")
+    assert kernels_a_row(filter, 20) <= 200
+
+
+@pytest.mark.parametrize("noise", [[0.1, 0.2], [[0.1, 0.1], [0.1, 0.2]]], ids=["diagonal", "dense"])
+def test_knowing_that_the_noise_is_definite_changes_no_number(bank, noise, monkeypatch):
+    noise = torch.tensor(noise, dtype=torch.float64, requires_grad=True)
+    filter = bank(pendulum(process_noise=noise, observation_noise=noise))
+    filter.fuse, y = False, torch.tensor([[[0.5, torch.nan], [0.2, 0.1]]], dtype=torch.float64)
+
+    def run():
+        result = filter(y)
+        return result.mean, result.variance, torch.autograd.grad(result.log_likelihood.sum(), noise)
+
+    quick = run()
+    monkeypatch.setattr(Disturbance, "is_definite", lambda _: False)
+    monkeypatch.setattr("torchipf.linalg.kalman.known_zero", lambda _: False)
+    monkeypatch.setattr("torchipf.linalg.orthogonal.known_zero", lambda _: False)
+    assert_close(quick, run(), rtol=1e-12, atol=1e-12)
+
+
+def test_a_noise_that_is_set_to_zero_later_counts_as_exact():
+    filter = ipf.UKFBank(scalar(process_noise=[0.0]), fuse=False)
+    filter(column(2, 2))
+    filter.model.observation_noise.value.zero_()
+    assert_close(filter(column(2, 2)).mean, column(2, 2))
+
+
+def test_no_batch_is_too_tall_for_cudas_batched_qr():
+    filter = ipf.UKFBank(ipf.systems.lorenz96(100)).to("meta")
+    with Operators() as seen:
+        filter(torch.empty(16, 1, 50, device="meta"))
+    assert max(rows for _, rows, _ in seen.factored) == 256
+    rows = torch.randn(2, 600, 20, dtype=torch.float64)
+    assert_close(folded(rows).mT @ folded(rows), rows.mT @ rows)
 
 
 def test_a_float32_run_makes_no_float64_tensor(make, both_paths):

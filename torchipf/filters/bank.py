@@ -35,6 +35,13 @@ class Posterior(Gaussian):
         return self._variance
 
 
+class Regular(Gaussian):
+    """A prediction whose root has no pivot of zero, since the process noise is definite."""
+
+    def __init__(self, mean: Tensor, root: Tensor) -> None:
+        self.hold(mean, root, True)
+
+
 class KalmanBank(Filter[Gaussian]):
     """Independent Kalman filters over any leading dimensions. The state is a `Gaussian`.
 
@@ -102,8 +109,10 @@ class KalmanBank(Filter[Gaussian]):
     def _predict(self, inputs: Inputs, belief: Gaussian) -> Gaussian:
         stage = self.model.view.dynamics
         anchor, images, noise = self._linearised(stage, belief, inputs, belief.mean.shape[-1])
-        mean, root = linalg.predict(images.values, noise.covariance, images.spread, images.lift)
-        return Gaussian.of(*stage.space.place(noise.add_mean(mean), root, anchor))
+        Q, definite = noise.covariance, noise.is_definite()
+        mean, root = linalg.predict(images.values, Q, images.spread, images.lift, definite)
+        mean, root = stage.space.place(noise.add_mean(mean), root, anchor)
+        return Regular(mean, root) if definite else Gaussian.of(mean, root)
 
     def _update(self, y: Tensor, inputs: Inputs, belief: Gaussian) -> Posterior:
         stage, space = self.model.view.observation, self.model.view.space
@@ -112,8 +121,9 @@ class KalmanBank(Filter[Gaussian]):
         R, y = noise.covariance, stage.reading(y, anchor, noise)
         if self.huber is not None:
             R, exchange, plain_variance = _huber(self.huber, images, R, y)
+        known = noise.is_definite(), isinstance(belief, Regular)
         mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
-            images.values, origin, belief.root, R, y, images.spread, images.lift
+            images.values, origin, belief.root, R, y, images.spread, images.lift, *known
         )
         if self.huber is not None:
             log_evidence, predicted_variance = log_evidence + exchange, plain_variance

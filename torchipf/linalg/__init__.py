@@ -12,6 +12,7 @@ from torchipf.linalg.factors import (
     dense,
     diagonal,
     gaussian_log_density,
+    is_definite,
     is_semidefinite,
 )
 from torchipf.linalg.kalman import (
@@ -39,6 +40,7 @@ __all__ = [
     "dense",
     "diagonal",
     "gaussian_log_density",
+    "is_definite",
     "is_semidefinite",
     "is_uneven",
     "mixture_moments",

@@ -22,9 +22,14 @@ def dense(covariance: Tensor) -> Tensor:
     return (covariance + covariance.mT) / 2
 
 
+def finite(values: Tensor) -> Tensor:
+    """As `isfinite`, which is twice as many operations."""
+    return values.detach().abs() < math.inf
+
+
 def is_finite(matrix: Tensor) -> Tensor:
     """Whether each matrix holds only finite numbers, as (..., 1, 1)."""
-    return matrix.detach().sum((-2, -1), keepdim=True).isfinite()
+    return finite(matrix.detach().sum((-2, -1), keepdim=True))
 
 
 def lengths(deviations: Tensor) -> Tensor:
@@ -65,9 +70,9 @@ def _varying(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return torch.where(kept, matrix, identity), kept, identity
 
 
-def _factor(matrix: Tensor, kept: Tensor, finite: Tensor) -> Tensor:
+def _factor(matrix: Tensor, kept: Tensor, whole: Tensor) -> Tensor:
     root, info = torch.linalg.cholesky_ex(matrix, upper=True)
-    return torch.where(finite & (info == 0)[..., None, None], root * kept, torch.nan)
+    return torch.where(whole & (info == 0)[..., None, None], root * kept, torch.nan)
 
 
 def cholesky_root(covariance: Tensor) -> Tensor:
@@ -107,6 +112,15 @@ def semidefinite_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return root, dense(covariance) * (1 + torch.diag_embed(growth * ~semidefinite))
 
 
+def is_definite(covariance: Tensor) -> Tensor:
+    """Whether every component has a variance that the others do not explain, beyond rounding."""
+    covariance = covariance.detach()
+    if covariance.shape[-2] == 1:
+        return (diagonal(covariance) > 0).all(-1)
+    root, repaired = semidefinite_root(covariance)
+    return ((diagonal(root) > 0) & (diagonal(repaired) == diagonal(covariance))).all(-1)
+
+
 def with_unit_pivots(root: Tensor) -> Tensor:
     """A root that can be solved with: components without variance get a pivot of one."""
     return root + torch.diag_embed(diagonal(root) == 0)
@@ -115,6 +129,9 @@ def with_unit_pivots(root: Tensor) -> Tensor:
 def solve_root(root: Tensor, right: Tensor, *, transposed: bool = False) -> Tensor:
     """U⁻¹ B, or U⁻ᵀ B."""
     matrix = root.mT if transposed else root
+    if root.is_mps:  # Its solver does not broadcast.
+        leading = torch.broadcast_shapes(root.shape[:-2], right.shape[:-2])
+        matrix, right = matrix.expand(*leading, -1, -1), right.expand(*leading, -1, -1)
     return torch.linalg.solve_triangular(matrix, right, upper=not transposed)
 
 
@@ -132,7 +149,7 @@ def marginal_root(covariance: Tensor, observed: Tensor) -> Tensor:
 
 def log_normaliser(scales: Tensor, observed: Tensor) -> Tensor:
     """log √det(2πS) over the observed components, from the diagonal of the root of S."""
-    return torch.where(observed, torch.where(observed, scales, 1).log() + LOG_TWO_PI / 2, 0).sum(-1)
+    return torch.where(observed, scales, 1).log().add(observed, alpha=LOG_TWO_PI / 2).sum(-1)
 
 
 def gaussian_log_density(residual: Tensor, covariance: Tensor, observed: Tensor) -> Tensor:

@@ -18,7 +18,9 @@ from torchipf import fusion
 from torchipf.fusion.modes import known_zero
 from torchipf.linalg import exact
 from torchipf.linalg.factors import (
+    dense,
     diagonal,
+    finite,
     lengths,
     log_normaliser,
     marginal,
@@ -27,7 +29,7 @@ from torchipf.linalg.factors import (
     solve_root,
     with_unit_pivots,
 )
-from torchipf.linalg.orthogonal import triangularise
+from torchipf.linalg.orthogonal import regular_root, triangularise
 
 
 class Images(NamedTuple):
@@ -49,8 +51,8 @@ def tangent_images(root: Tensor, value: Tensor, transposed: Tensor) -> Tensor:
 
 def sigma_points(mean: Tensor, root: Tensor, spread: float) -> Tensor:
     """The 2n + 1 points m, m + γU and m − γU, as (..., 2n + 1, n)."""
-    centre, offsets = mean.unsqueeze(-2), spread * root
-    return torch.cat([centre, centre + offsets, centre - offsets], dim=-2)
+    centre = mean.unsqueeze(-2)
+    return torch.cat([centre, centre.add(root, alpha=spread), centre.sub(root, alpha=spread)], -2)
 
 
 def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
@@ -66,8 +68,8 @@ def moments(values: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]
     plus, minus = (others - centre).chunk(2, dim=-2)
     slope, curvature = (plus - minus) / (2 * spread), (plus + minus) / (2 * spread)
     total = curvature.sum(-2, keepdim=True)
-    deviations = torch.cat([slope, curvature + lift * total], dim=-2)
-    return (centre + total / spread).squeeze(-2), deviations
+    deviations = torch.cat([slope, curvature.add(total, alpha=lift)], dim=-2)
+    return centre.add(total, alpha=1 / spread).squeeze(-2), deviations
 
 
 class Noise(NamedTuple):
@@ -85,21 +87,32 @@ class Noise(NamedTuple):
         return triangularise(rows, self.variances, tolerance, *self.squared)
 
 
-def as_rows(noise: Tensor, observed: Tensor | None = None) -> Noise:
+def as_rows(noise: Tensor, observed: Tensor | None = None, definite: bool = False) -> Noise:
     """A dense or diagonal covariance, with unit variances for what is not observed."""
     if noise.shape[-2] == 1:
         variances = diagonal(noise)
         variances = variances if observed is None else torch.where(observed, variances, 1)
         return Noise(None, variances, variances == 0)
-    rows, squared = semidefinite_root(noise if observed is None else marginal(noise, observed))
+    matrix = noise if observed is None else marginal(noise, observed)
+    if definite:
+        squared = dense(matrix)
+        rows = torch.linalg.cholesky_ex(squared, upper=True)[0]
+    else:
+        rows, squared = semidefinite_root(matrix)
     return Noise(rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0, (squared,))
 
 
 @fusion.routine(ranks=(2, 2))
-def predict(values: Tensor, noise: Tensor, spread: float, lift: float) -> tuple[Tensor, Tensor]:
-    """The mean of `Images`, and the root of DᵀD + noise."""
+def predict(
+    values: Tensor, noise: Tensor, spread: float, lift: float, definite: bool = False
+) -> tuple[Tensor, Tensor]:
+    """The mean of `Images`, and the root of DᵀD + noise, which is quicker if that is `definite`."""
     mean, deviations = moments(values, spread, lift)
-    root = _opened(as_rows(noise), deviations).root_with(deviations, _blur(mean, spread))
+    process = as_rows(noise, None, definite)
+    if definite:
+        root = regular_root(_above(deviations, process.rows), process.variances, *process.squared)
+    else:
+        root = _opened(process, deviations).root_with(deviations, _blur(mean, spread))
     return torch.where(_is_whole(root), mean, torch.nan), root
 
 
@@ -123,48 +136,60 @@ def root_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -
 
 @fusion.routine(ranks=(2, 1, 2, 2, 1))
 def update(
-    values: Tensor, mean: Tensor, root: Tensor, noise: Tensor, y: Tensor, spread: float, lift: float
+    values: Tensor,
+    mean: Tensor,
+    root: Tensor,
+    noise: Tensor,
+    y: Tensor,
+    spread: float,
+    lift: float,
+    definite: bool = False,
+    regular: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
     """Condition a Gaussian on the components of y that are not NaN, given the `Images` of h.
 
     Returns the posterior's mean, root and variances; then log N(y; ŷ, S), ŷ, the diagonal of
-    S = DᵀD + noise, and the squared Mahalanobis distance of y.
+    S = DᵀD + noise, and the squared Mahalanobis distance of y. The care for exact sensors
+    is spared if the noise is known to be `definite`, and more if the root is also `regular`.
     """
     predicted, deviations = moments(values, spread, lift)
-    observed, blur = ~y.isnan(), _blur(predicted, spread)
-    sensor = as_rows(noise, observed)
-    prior = None if known_zero(sensor.noiseless) else exact.traces_in(mean, root)
-    seen = torch.where(observed.unsqueeze(-2), deviations, 0)
+    observed, blur = ~y.isnan(), 0.0 if definite else _blur(predicted, spread)
+    sensor = as_rows(noise, observed, definite)
+    prior = None if definite or known_zero(sensor.noiseless) else exact.traces_in(mean, root)
+    zero, nan = y.new_zeros(()), y.new_full((), torch.nan)  # Each number would be a launch.
+    seen = torch.where(observed.unsqueeze(-2), deviations, zero)
     if prior is not None and spread:
         seen = exact.straightened(seen, sensor.noiseless, blur)
-    joint = _condition(root, seen, sensor, blur, 0.0 if prior is None else prior.spent)
-    finite = joint.finite & (mean.sum(-1, True) + predicted.sum(-1, True)).isfinite()
+    spent = 0.0 if prior is None else prior.spent
+    joint = _condition(root, seen, sensor, blur, spent, definite and regular)
+    whole = joint.finite & finite(mean.sum(-1, True) + predicted.sum(-1, True))
 
-    innovation = torch.where(observed & finite, y - predicted, 0).unsqueeze(-1)
-    white = solve_root(with_unit_pivots(joint.S_root), innovation, transposed=True).squeeze(-1)
+    innovation = torch.where(observed & whole, y - predicted, zero).unsqueeze(-1)
+    solvable = joint.S_root if prior is None else with_unit_pivots(joint.S_root)
+    white = solve_root(solvable, innovation, transposed=True).squeeze(-1)
     # A dependent component has a row of zeros in `cross`, so it moves nothing.
     mean = mean + (white.unsqueeze(-2) @ joint.cross).squeeze(-2)
-    root, scales, informative, valid = joint.root, diagonal(joint.S_root), observed, finite
+    root, scales, informative, valid = joint.root, diagonal(joint.S_root), observed, whole
     if prior is not None:
         # An exact reading of what is known exactly says nothing, unless it contradicts it.
         repeated = (scales == 0) | (sensor.noiseless & exact.reads_a_trace(joint.cross, prior))
         surprising = exact.contradicts(white, scales, predicted.abs() + lengths(joint.S_root))
-        informative, valid = observed & ~repeated, finite & ~(repeated & surprising).any(-1, True)
+        informative, valid = observed & ~repeated, whole & ~(repeated & surprising).any(-1, True)
         root = exact.leave_traces(mean, root, prior, sensor.noiseless.any(-1, True))
 
-    distance = torch.where(informative, white, 0).square().sum(-1)
-    log_evidence = -distance / 2 - log_normaliser(scales, informative)
-    valid = valid & log_evidence.isfinite().unsqueeze(-1)
-    root = torch.where(valid.unsqueeze(-1), root, torch.nan)
-    S = torch.where(finite.unsqueeze(-1), deviations, 0).square().sum(-2) + diagonal(noise)
+    distance = torch.where(informative, white, zero).square().sum(-1)
+    log_evidence = distance * -0.5 - log_normaliser(scales, informative)
+    valid = valid & finite(log_evidence).unsqueeze(-1)
+    root = torch.where(valid.unsqueeze(-1), root, nan)
+    S = torch.where(whole.unsqueeze(-1), deviations, zero).square().sum(-2) + diagonal(noise)
     return (
-        torch.where(valid, mean, torch.nan),
+        torch.where(valid, mean, nan),
         root,
         root.square().sum(-2),
-        torch.where(valid.squeeze(-1), log_evidence, torch.nan),
-        torch.where(valid, predicted, torch.nan),
-        torch.where(valid, S, torch.nan),
-        torch.where(valid.squeeze(-1), distance, torch.nan),
+        torch.where(valid.squeeze(-1), log_evidence, nan),
+        torch.where(valid, predicted, nan),
+        torch.where(valid, S, nan),
+        torch.where(valid.squeeze(-1), distance, nan),
     )
 
 
@@ -203,19 +228,23 @@ def _condition(
     noise: Noise,
     blur: Tensor | float,
     spent: Tensor | float = 0.0,
+    regular: bool = False,
 ) -> _Joint:
     """Triangularise [[A, U], [B, 0], [√noise, 0]]. A pivot of x below `spent` may vanish too."""
     size, width = root.shape[-1], deviations.shape[-1]
     left = _above(deviations, noise.rows)
     right = pad(root, (0, 0, 0, left.shape[-2] - size)).expand(*left.shape[:-1], size)
-    # Only an exact reading, or a singular prior, can make the result singular.
-    singular = noise.noiseless.any(-1, True) | (diagonal(root) == 0)
-    of_z = rounding(lengths(left), blur) * noise.noiseless
-    of_x = (rounding(lengths(root)) + spent) * singular
-    tolerance = torch.cat([of_z, of_x.expand(*left.shape[:-2], size)], -1)
-    variances = pad(noise.variances, (0, size))
+    rows, variances = torch.cat([left, right], -1), pad(noise.variances, (0, size))
     squared = [pad(matrix, (0, size, 0, size)) for matrix in noise.squared]
-    joint = triangularise(torch.cat([left, right], -1), variances, tolerance, *squared)
+    if regular:
+        joint = regular_root(rows, variances, *squared)
+    else:
+        # Only an exact reading, or a singular prior, can make the result singular.
+        singular = noise.noiseless.any(-1, True) | (diagonal(root) == 0)
+        of_z = rounding(lengths(left), blur) * noise.noiseless
+        of_x = (rounding(lengths(root)) + spent) * singular
+        tolerance = torch.cat([of_z, of_x.expand(*left.shape[:-2], size)], -1)
+        joint = triangularise(rows, variances, tolerance, *squared)
     z, x = slice(width), slice(width, None)
     return _Joint(joint[..., z, z], joint[..., z, x], joint[..., x, x], _is_whole(joint))
 
@@ -227,7 +256,7 @@ def _above(deviations: Tensor, rows: Tensor | None) -> Tensor:
 
 
 def _is_whole(root: Tensor) -> Tensor:
-    return diagonal(root).sum(-1, True).isfinite()
+    return finite(diagonal(root).sum(-1, True))
 
 
 def _blur(mean: Tensor, spread: float) -> Tensor | float:

@@ -11,6 +11,11 @@ from torchipf import fusion
 from torchipf.fusion.modes import differentiated, known_zero
 from torchipf.linalg.factors import diagonal, is_finite, solve_root
 
+# On CUDA torch factors taller matrices, or fewer of this height, one after another.
+_BATCHED_ROWS, _BATCHED_COUNT = 256, 16
+# A fold of wider ones would remove too few rows to pay.
+_BATCHED_COLUMNS = 192
+
 
 @fusion.primitive(ranks=(2, 1, 1, 2))
 def triangularise(
@@ -24,35 +29,60 @@ def triangularise(
     Some rows may be the detached root of a covariance, `squared` (..., d, d), which then takes
     their gradient. A singular covariance has slopes that no change of its root can express.
     """
-    finite = is_finite(rows) & is_finite(variances.unsqueeze(-2))
-    rows, variances = torch.where(finite, rows, 0), torch.where(finite[..., 0], variances, 1)
-    squares = (rows.square().sum(-2) + variances).detach()
-
-    dependent = squares == 0
+    plain, floor = rows.detach(), variances.detach()
+    squares = plain.square().sum(-2) + floor
+    dependent = empty = squares == 0
     if not known_zero(tolerance):
         # Rows near the size of rounding keep what it leaves of a column from hiding later ones.
-        tolerance = tolerance.detach().nan_to_num(0, 0, 0)
-        trial = _householder(rows, variances + (tolerance / 4).square() + dependent)
-        dependent = dependent | (diagonal(trial) <= tolerance)
-    variances = variances + dependent * torch.where(squares > 0, squares, 1)
-    root = _householder(rows, variances)
+        tolerance = tolerance.detach()
+        trial = _householder(
+            plain, torch.addcmul(floor + empty, tolerance, tolerance, value=1 / 16)
+        )
+        dependent = empty | (diagonal(trial).abs() <= tolerance)
+    variances = torch.addcmul(variances, dependent.to(rows.dtype), squares + empty)
+    return _root(rows, variances, squared, ~dependent)
 
+
+def regular_root(rows: Tensor, variances: Tensor, *squared: Tensor) -> Tensor:
+    """`triangularise` for a sum that is known to have full rank, in half the operations."""
+    if fusion.is_traced(rows):
+        return triangularise(rows, variances, rows.new_zeros(rows.shape[-1]), *squared)
+    return _root(rows, variances, *squared)
+
+
+def _root(
+    rows: Tensor, variances: Tensor, squared: Tensor | None = None, kept: Tensor | None = None
+) -> Tensor:
+    root = _householder(rows.detach(), variances.detach())
+    root, finite = torch.where(diagonal(root).unsqueeze(-1) < 0, -root, root), is_finite(root)
     if differentiated(rows, variances, rows if squared is None else squared):
         # For any fixed U the root is chol(U⁻ᵀ(DᵀD + V)U⁻¹)U. That matrix is the identity but for
         # rounding, and factoring it as it is keeps that rounding out of the derivatives.
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-        white = torch.linalg.solve_triangular(root, rows, upper=True, left=False)
-        inverse = solve_root(root, identity)
-        gram = white.mT @ white + (variances.unsqueeze(-1) * inverse).mT @ inverse
+        root, rows = torch.where(finite, root, identity), torch.where(finite, rows, 0)
+        variances = torch.where(finite, variances.unsqueeze(-1), 1)
+        white, inverse = solve_root(root, rows.mT, transposed=True), solve_root(root, identity)
+        gram = white @ white.mT + (variances * inverse).mT @ inverse
         if squared is not None:
             squared = torch.where(finite, squared, 0)
             gram = gram + inverse.mT @ (squared - squared.detach()) @ inverse
         again = torch.linalg.cholesky_ex(gram, upper=True)[0] @ root
         root = root + (again - again.detach())
-    return torch.where(finite, root * ~dependent.unsqueeze(-1), torch.nan)
+    return torch.where(finite, root if kept is None else root * kept.unsqueeze(-1), torch.nan)
 
 
 def _householder(rows: Tensor, variances: Tensor) -> Tensor:
-    stacked = torch.cat([rows.detach(), torch.diag_embed(variances.detach().sqrt())], -2)
-    root = torch.linalg.qr(stacked, mode="r")[1]
-    return torch.where(diagonal(root).unsqueeze(-1) < 0, -root, root)
+    """The root but for the signs of its rows."""
+    floor = torch.diag_embed(variances.sqrt()).expand(*rows.shape[:-2], -1, -1)
+    stacked = torch.cat([rows, floor], -2)
+    if not rows.is_cpu and rows.shape[:-2].numel() >= _BATCHED_COUNT:
+        stacked = folded(stacked)
+    return torch.linalg.qr(stacked, mode="r")[1]
+
+
+def folded(rows: Tensor) -> Tensor:
+    """Rows with the same sum of squares, few enough for CUDA to factor a batch in one launch."""
+    while rows.shape[-2] > _BATCHED_ROWS and rows.shape[-1] <= _BATCHED_COLUMNS:
+        first = torch.linalg.qr(rows[..., :_BATCHED_ROWS, :], mode="r")[1]
+        rows = torch.cat([first, rows[..., _BATCHED_ROWS:, :]], -2)
+    return rows

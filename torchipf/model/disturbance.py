@@ -15,8 +15,8 @@ from torch.distributions import (
 )
 
 from torchipf.fusion import internals
-from torchipf.fusion.modes import known_zero
-from torchipf.linalg import cholesky_root, gaussian_log_density
+from torchipf.fusion.modes import is_plain, known_zero
+from torchipf.linalg import cholesky_root, gaussian_log_density, is_definite
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
 
@@ -24,8 +24,26 @@ from torchipf.model.randomness import Generators, normal, sample
 class Disturbance:
     """Zero-mean Gaussian noise with a covariance of (..., d, d), or (..., 1, d) if diagonal."""
 
+    # Whether it serves a whole run of rows, and whether its kind promises it to be definite.
+    lasting = promised = False
+    _definite: bool | None = None
+
     def __init__(self, covariance: Tensor) -> None:
         self._covariance = covariance
+
+    def is_definite(self) -> bool:
+        """Whether the covariance is known to be positive definite, which spares a step much work.
+
+        One look at a device's values pays for a run of rows, but a single step may not wait for it.
+        """
+        covariance = self.covariance
+        if not is_plain(covariance):
+            return self.promised
+        if not self.lasting:
+            return self.promised and not covariance.is_cpu  # There the algebra can look for itself.
+        if self._definite is None:
+            self._definite = bool(is_definite(covariance).all())
+        return self._definite
 
     @property
     def covariance(self) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Transform
+from torch.distributions import Distribution, Laplace, Normal, StudentT, Transform, Uniform
 
 from torchipf.fusion import internals
 from torchipf.fusion.modes import known_zero, readable
@@ -142,6 +142,10 @@ class DistributionNoise(ConstantNoise):
     def forward(self) -> Distribution:
         return _substitute(self._template, _Slot, self._held)
 
+    @property
+    def kind(self) -> type[Distribution]:
+        return type(self._template)
+
     def _held(self, slot: "_Slot") -> Tensor:
         return getattr(self, slot.name).expand(slot.shape)
 
@@ -152,6 +156,13 @@ class DistributionNoise(ConstantNoise):
     @property
     def variance(self) -> Tensor:
         return torch.atleast_1d(moments(self())[1])
+
+
+def is_definite_by_kind(noise: Any) -> bool:
+    """Whether every valid value of a noise's parameters gives each component a variance."""
+    if type(noise) is DistributionNoise:
+        return noise.kind in (Normal, Uniform, Laplace, StudentT)
+    return type(noise) is DiagonalNoise
 
 
 def as_noise(name: str, value: Any) -> Any:

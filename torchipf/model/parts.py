@@ -15,7 +15,7 @@ from torchipf.fusion.internals import uncompiled
 from torchipf.linalg import is_semidefinite
 from torchipf.model.derivatives import value_and_jacobian
 from torchipf.model.disturbance import DistributedDisturbance, Disturbance, unvalidated
-from torchipf.model.noise import ConstantNoise
+from torchipf.model.noise import ConstantNoise, is_definite_by_kind
 from torchipf.model.tensors import Inputs, align, select
 from torchipf.spaces.base import Space
 from torchipf.spaces.flat import Real, Wrapping
@@ -185,13 +185,17 @@ class NoiseSource(Part):
 
     def __call__(self, x: Tensor, inputs: Inputs, size: int | None) -> Disturbance:
         """The noise, of `size` components if that is given, at the states x (..., n)."""
-        held = _held_constants() if isinstance(self.function, ConstantNoise) else None
-        if held is None:
+        if not isinstance(self.function, ConstantNoise):
             return self._at(x, inputs, size)
-        key = self, torch.is_grad_enabled()
-        if key not in held:
-            held[key] = self._at(x, inputs, size)
-        return held[key]
+        held, key = _held_constants(), (self, torch.is_grad_enabled())
+        if held is not None and key in held:
+            return held[key]
+        noise = self._at(x, inputs, size)
+        # A compiled loop finds positive values for itself, and its key does not hold the kind.
+        noise.promised = not fusion.is_traced(x) and is_definite_by_kind(self.function)
+        if held is not None:
+            held[key], noise.lasting = noise, True
+        return noise
 
     def shifts(self, noise: Disturbance) -> bool:
         """Whether a noise from this source may have another mean at another state."""
