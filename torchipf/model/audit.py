@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 from torch.overrides import TorchFunctionMode
 
+from torchipf.fusion import trees
 from torchipf.model.derivatives import leaves
 from torchipf.model.disturbance import moments, unvalidated
 from torchipf.model.mixing import audit_rows
@@ -52,10 +53,22 @@ class _Watch(TorchFunctionMode):
                 f"{self.part.name} leaves torch through NumPy or a list, which loses its "
                 f"derivatives. {_REWRITE}"
             )
-        result = func(*args, **kwargs)
+        try:
+            result = func(*args, **kwargs)
+        except RuntimeError:
+            self.refuse_two_devices(trees.flatten((args, kwargs))[0])
+            raise
         if isinstance(result, Tensor) and not result.requires_grad and (tracked or cut):
             self.detached.append(result)
         return result
+
+    def refuse_two_devices(self, tensors: list[Tensor]) -> None:
+        if len(devices := sorted({str(tensor.device) for tensor in tensors if tensor.ndim})) > 1:
+            raise ValueError(
+                f"{self.part.name} combines tensors on {' and '.join(devices)}. A tensor that a "
+                "function makes or closes over does not move with the model: write "
+                "tensor.to(x.device), or make it a buffer of an nn.Module"
+            )
 
     def refuse(self, kind: str, harm: str, alternative: str) -> None:
         function = self.part.function
