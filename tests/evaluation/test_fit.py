@@ -91,6 +91,25 @@ def test_degrees_in_float32_are_too_coarse_for_a_sensor_of_two_metres():
         diagnose(result, y.float())
 
 
+def test_a_prior_too_wide_for_float32_is_found_whatever_the_padding_holds():
+    y, lengths = torch.tensor([[[10.0], [10.1], [10.3], [7.0]]]), [3]
+    with pytest.warns(RuntimeWarning, match="prior is so wide") as called:
+        result = ipf.EKFBank(walk(prior=1e12, noise=0.01))(y, lengths=lengths)
+    with pytest.warns(RuntimeWarning, match="prior is so wide"):
+        assert diagnose(result, y, lengths=lengths) == [str(called[0].message)]
+
+
+def test_a_state_too_large_for_float32_is_found():
+    model, y = walk(prior=0.0, noise=1e-6, start=1000.0), torch.full((1, 3, 1), torch.nan)
+    model.process_noise = [4e-7]
+    model.dynamics = lambda x: 1000 + 1.2 * (x - 1000)
+    with pytest.warns(RuntimeWarning, match="state is so large"):
+        result = ipf.EKFBank(model)(y)
+    with pytest.warns(RuntimeWarning, match="state is so large"):
+        assert len(diagnose(result, y)) == 1
+    assert diagnose(ipf.EKFBank(model.double())(y), y) == []
+
+
 def test_other_observations_than_those_filtered_are_refused():
     result = ipf.UKFBank(walk())(torch.zeros(2, 3, 1))
     with pytest.raises(ValueError, match=r"y has shape \(2, 4, 1\)"):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchipf.evaluation.metrics import Lengths, observed_values
 from torchipf.filters.lost import is_lost
 from torchipf.filters.results import FilterResult
-from torchipf.filters.rounding import VISIBLE_ROUNDING, by_freedom
+from torchipf.filters.rounding import VISIBLE_ROUNDING, by_freedom, rounding_between_rows
 from torchipf.model.gaussian import Gaussian
 
 # A misfit is reported if the mean NIS is off by this factor, and so far that a model which fits
@@ -19,7 +19,7 @@ _NAMED = 5
 
 
 def diagnose(result: FilterResult, y: Tensor, *, lengths: Lengths = None) -> list[str]:
-    """Warn if the model does not fit y (batch, time, m), or if y is rounded visibly.
+    """Warn if the model does not fit y (batch, time, m), or if rounding shows in the run.
 
     The fit is judged by the NIS against χ² bounds, for the whole batch and for each sequence.
     Rows that were lost, and those past `lengths`, do not count. Each finding is a
@@ -34,6 +34,11 @@ def diagnose(result: FilterResult, y: Tensor, *, lengths: Lengths = None) -> lis
         "try UKFBank(model, huber=1.5)",
         for_rounding="Use float64 for y and the model, from the source of the data on",
     )
+    if result.mean.dtype == torch.float32:
+        counted = observed_values(result, y, lengths).any(-1, True)
+        with torch.no_grad():
+            sign = rounding_between_rows(result, y.where(counted, torch.nan))
+        findings += [] if sign is None else [str(sign)]
     for finding in findings:
         warnings.warn(finding, RuntimeWarning, stacklevel=2)
     return findings

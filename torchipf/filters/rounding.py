@@ -23,12 +23,17 @@ def rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
             "y is so large beside its noise that float32 rounds it visibly. Use float64 for y "
             "and the model, from the source of the data on, or subtract an origin"
         )
-    if y.ndim == 3 and _rounds_the_noise(result, y):
+    return rounding_between_rows(result, y) if y.ndim == 3 else None
+
+
+def rounding_between_rows(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
+    """The first sign that only a comparison of rows shows, for y (batch, time, m)."""
+    if _rounds_the_noise(result, by_freedom(y, result.predicted_observation_variance)):
         return RuntimeWarning(
             "the prior is so wide beside the noise that float32 cannot hold both. Use float64 "
             "for y and the model, or a narrower prior"
         )
-    if y.ndim == 3 and _rounds_the_state(result):
+    if _rounds_the_state(result):
         return RuntimeWarning(
             "the state is so large beside its deviation that float32 rounds it visibly. Use "
             "float64 for y and the model, or subtract an origin"
