@@ -14,4 +14,5 @@ spin_up: 0    # rows that are simulated first, and dropped
 inputs: null  # each a number, a list of numbers, or normal for standard normal draws
 output: null  # .csv, .tsv, .parquet or .npz; by default data.csv in the run's folder
 dtype: null   # float32 or float64; by default the model's own
+device: cpu   # the random numbers are the same on any
 seed: 0

@@ -53,7 +53,7 @@ schedule:
 
 trainer:  # any argument of Lightning's Trainer, as trainer.max_steps=100
   max_epochs: 3
-  accelerator: auto
+  accelerator: auto  # CUDA if there is one, or else the CPU. Apple's GPU is mps
   devices: 1
   gradient_clip_val: 1.0
   log_every_n_steps: 5

@@ -1,5 +1,7 @@
 """What CUDA needs, proved on `meta` and by watching operators; and CUDA, where present."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -8,6 +10,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
 from tests.textbook import BANKS, RANDOM, Linear, column, pendulum, scalar, seeded, swing
+from torchipf.fusion.draws import uniform
+from torchipf.linalg.factors import solve_root
 from torchipf.linalg.orthogonal import folded
 from torchipf.model.disturbance import Disturbance
 
@@ -112,6 +116,29 @@ def test_no_batch_is_too_tall_for_cudas_batched_qr():
     assert max(rows for _, rows, _ in seen.factored) == 256
     rows = torch.randn(2, 600, 20, dtype=torch.float64)
     assert_close(folded(rows).mT @ folded(rows), rows.mT @ rows)
+
+
+@pytest.mark.parametrize("part", ["dynamics", "observation", "process_noise"])
+def test_a_tensor_that_stayed_on_the_cpu_is_named(bank, part):
+    left_behind = torch.ones(1, 1)
+    model = scalar(**{part: lambda x: left_behind * x[:1] if "noise" in part else left_behind * x})
+    with pytest.raises(ValueError, match=rf"{part} combines tensors on cpu and meta.*\.to\(x"):
+        bank(model).to("meta")(torch.empty(1, 2, 1, device="meta"))
+
+
+def test_the_draws_of_many_sequences_reach_a_device_in_one_copy():
+    # A stand-in, since nothing is drawn for `meta` itself.
+    like = SimpleNamespace(is_meta=False, dtype=torch.float32, device=torch.device("meta"))
+    with Operators() as seen:
+        assert uniform((8, 3), like, seeded(*range(8))).is_meta
+    assert seen.names.count("_to_copy") == 1
+
+
+def test_apples_triangular_solver_never_has_to_broadcast(monkeypatch):
+    root, right = torch.eye(2) * 2, torch.ones(3, 2, 1)
+    monkeypatch.setattr(torch.Tensor, "is_mps", True)
+    monkeypatch.setattr(torch.linalg, "solve_triangular", lambda a, b, upper: (a.shape, b.shape))
+    assert solve_root(root, right) == ((3, 2, 2), (3, 2, 1))
 
 
 def test_a_float32_run_makes_no_float64_tensor(make, both_paths):

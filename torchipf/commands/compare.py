@@ -12,6 +12,7 @@ from hydra.errors import MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
+from torchipf.commands.devices import check_dtype, checked_device, move
 from torchipf.commands.folders import claim_folder
 from torchipf.commands.manual import CONF
 from torchipf.commands.reports import REPORT, write_report
@@ -80,7 +81,7 @@ def _system(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:
 
 def _simulate(config: dict[str, Any]) -> Runs:
     """The runs that every filter sees. They are drawn on the CPU, so any device gets the same."""
-    start, device = config["start"], config["device"]
+    start, device = config["start"], checked_device(config["device"])
     if start is None and config["spin_up"]:
         raise ValueError("spin_up leaves the prior behind. Give start={bias:0,variance:1} with it")
     if start is not None and not (isinstance(start, dict) and set(start) == {"bias", "variance"}):
@@ -88,6 +89,7 @@ def _simulate(config: dict[str, Any]) -> Runs:
     options = {key: config[key] for key in ("spin_up", "inputs", "seed")}
     extra = int(start is not None)
     system = _system(config, {})
+    check_dtype(system, device)
     batch = simulated(system, config["runs"], config["steps"] + extra, **options)
     assert batch.states is not None
     prior = None
@@ -127,7 +129,9 @@ def _build(entry: Any, config: dict[str, Any]) -> tuple[str, Filter]:
     model = _system(config, own)
     settings = _merged(settings, changes)
     check_targets(settings, use)
-    return str(label), build_filter(settings, model).to(config["device"])
+    tracker = build_filter(settings, model)
+    move(tracker, config["device"])
+    return str(label), tracker
 
 
 def _mentions(changes: dict[str, Any]) -> Iterator[str]:

@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import tqdm
 
+from torchipf.commands.devices import move
 from torchipf.commands.diagnosis import Diagnosis
 from torchipf.commands.folders import claim_folder, run_folder
 from torchipf.commands.loading import named_filter, was_given
@@ -110,11 +111,8 @@ def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]
     for key in _INHERITED:
         if key in stored and not ("data" in given_settings() or was_given(f"data.{key}")):
             reading[key] = stored[key]
-    try:
-        torch.empty(0, device=config["device"])
-    except (AssertionError, RuntimeError):
-        raise ValueError(f"device is {config['device']!r}, which torch cannot use here") from None
-    return filter.to(config["device"]), reading
+    move(filter, config["device"])
+    return filter, reading
 
 
 def _plot_path(plot: Any, sources: list[str]) -> Path | None:

@@ -64,13 +64,14 @@ def check_free_run(config: dict[str, Any], split: Split | None) -> None:
 @torch.no_grad()
 def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: int) -> Assessment:
     """Filter `size` sequences at a time. A free run reads only `free_run` of their rows."""
-    windows = WholeSequences(split, size, filter.model.prior_mean.dtype)
-    calibration, generator = Calibration(filter.model, len(split)), seeded(seed)
+    like = filter.model.prior_mean
+    windows = WholeSequences(split, size, like.dtype)
+    calibration, generator = Calibration(filter.model, len(split)), seeded(seed, device=like.device)
     totals: dict[str, Mean] = {}
     trajectories = []
     job = Job(len(windows), len(windows) * int(split.sequences.lengths.max()))
     with part_of(job), collecting_losses():
-        for window in windows:
+        for window in (each.to_device(like.device) for each in windows):
             terms, result = Objective().score(filter, window, generator)
             calibration.add(result, window.y, window.scored, window.states, window.indices)
             if free_run is not None:

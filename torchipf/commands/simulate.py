@@ -5,6 +5,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from torchipf.commands.devices import move
 from torchipf.commands.folders import claim_folder, run_folder
 from torchipf.commands.shared import plain
 from torchipf.files import check_output, write_dataset
@@ -28,6 +29,7 @@ def run(cfg: DictConfig) -> None:
     check_suffix(output)
     check_output(output)
     model = build_system(config["system"], config["dtype"], config["seed"]).eval()
+    move(model, config["device"])
     keys = ("sequences", "steps", "spin_up", "inputs", "seed")
     options = build({key: config[key] for key in keys})
     _check_readable(model, options, Path(output))

@@ -5,12 +5,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Callback
 from omegaconf import DictConfig
 from torch.optim import Adam
 
 from torchipf.commands import held_out, trainers
+from torchipf.commands.devices import check_dtype, described
 from torchipf.commands.folders import claim_folder, run_folder
 from torchipf.commands.reports import REPORT, write_figure, write_report
 from torchipf.commands.resuming import StopAtSignal, check_resumable
@@ -73,11 +75,15 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     saves = config["trainer"].get("enable_checkpointing") is not False
     own = [figure, StopAtSignal(saver), saver] if saves else [figure, StopAtSignal(None)]
     trainer = trainers.for_fitting(config, folder, own)
+    device = trainer.strategy.root_device
+    check_dtype(module, device)
     resume = config["resume"] and Path(config["resume"]).expanduser()
     if trainer.is_global_zero:
         files = [saver.best_path.name, saver.last_path.name, *REPORT, _PLOT, trainers.CURVES]
         files.append(held_out.CHECKS)
         claim_folder(cfg, files, continuing=bool(resume) and folder.samefile(resume.parent))
+        others = f", the first of {trainer.world_size}" if trainer.world_size > 1 else ""
+        print(f"Device: {described(device)}{others}")
         if data.segment is not None:
             print(_stretches(data))
     trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
@@ -88,19 +94,21 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     checks = None
     if config["test"] and data.test is not None:
         if truth is not None:
-            scores |= _true_scores(config, data)
-        scores["before"] = _test(config, _model(config), data)
+            scores |= _true_scores(config, data, device)
+        scores["before"] = _test(config, _model(config), data, device)
         figure = _figure(data.test)
-        scores["after"] = _test(config, model, data, figure)
-        filter = module.filter.eval()
+        scores["after"] = _test(config, model, data, device, figure)
+        filter = module.filter.eval().to(device)
         checks = held_out.assess(
             filter, data.test, data.size, config.get("free_run"), config["seed"]
         )
         scores["after"] |= checks.checks
+        filter.cpu()
     parameters["learned"] = learned_values(model)
 
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
+    results |= {"device": described(device), "processes": trainer.world_size}
     doubts = [*verdicts(saver.losses, scores), *(checks.warnings(config) if checks else [])]
     if isinstance(optimizer := trainer.optimizers[0], Adam):
         mean_rate = optimizer.defaults["lr"] * (1 + config["schedule"]["floor"]) / 2
@@ -182,19 +190,23 @@ def _module(config: dict[str, Any], model: StateSpaceModel) -> FilterModule:
 
 
 def _test(
-    config: dict[str, Any], model: StateSpaceModel, data: SequenceData, *own: Callback
+    config: dict[str, Any],
+    model: StateSpaceModel,
+    data: SequenceData,
+    device: torch.device,
+    *own: Callback,
 ) -> dict[str, float]:
-    trainer = trainers.for_testing(config, list(own))
+    trainer = trainers.for_testing(config, device, list(own))
     found = trainer.test(_module(config, model), data.test_dataloader(), verbose=False)
     return {
         name.removeprefix("test/"): value for name, value in (found[0] if found else {}).items()
     }
 
 
-def _true_scores(config: dict[str, Any], data: SequenceData) -> Columns:
+def _true_scores(config: dict[str, Any], data: SequenceData, device: torch.device) -> Columns:
     """A filter may refuse the truth's noise, which must not cost the run its report."""
     try:
-        return {"true model": _test(config, _truth(config, config["reference"]), data)}
+        return {"true model": _test(config, _truth(config, config["reference"]), data, device)}
     except ValueError as error:
         warnings.warn(f"the true model is not scored (see reference): {error}", stacklevel=1)
         return {}

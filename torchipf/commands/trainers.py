@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from lightning.pytorch import Trainer
@@ -27,6 +28,7 @@ _NOISE = (
     r"You have overridden `transfer_batch_to_device`",
     r".*does not have many workers",
     r".*LeafSpec",
+    r"GPU available but not used",
     r".*smaller than the logging interval",
     r".*It is recommended to use `self.log",
     r"Total length of `list` across ranks is zero",
@@ -36,6 +38,9 @@ _NOISE = (
 
 def for_fitting(config: dict[str, Any], folder: Path, own: list[Callback]) -> Trainer:
     options = build(config["trainer"])
+    if options.get("accelerator", "auto") == "auto":
+        # Lightning would also take Apple's GPU, which has no float64 and lacks some algebra.
+        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
     if options.get("max_epochs") is not None:
         check_count("trainer.max_epochs", options["max_epochs"], least=-1)
     if options.get("enable_progress_bar", True):
@@ -64,12 +69,13 @@ def for_fitting(config: dict[str, Any], folder: Path, own: list[Callback]) -> Tr
     return trainer
 
 
-def for_testing(config: dict[str, Any], own: list[Callback]) -> Trainer:
-    """A trainer on one device."""
-    shared = ("accelerator", "precision", "limit_test_batches", "inference_mode")
+def for_testing(config: dict[str, Any], device: torch.device, own: list[Callback]) -> Trainer:
+    """A trainer on that one device."""
+    shared = ("precision", "limit_test_batches", "inference_mode")
     return Trainer(
         **{key: value for key, value in config["trainer"].items() if key in shared},
-        devices=1,
+        accelerator="tpu" if device.type == "xla" else device.type,
+        devices=[device.index] if device.type == "cuda" else 1,
         plugins=[LightningEnvironment()],  # Under Slurm too, this process is alone in it.
         callbacks=own,
         logger=False,

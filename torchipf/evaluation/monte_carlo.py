@@ -19,6 +19,8 @@ from torchipf.spaces import Space
 
 # Runs share a call until their covariances hold about this many numbers, which keeps them in cache.
 _NUMBERS_AT_ONCE = 2**19
+# A GPU pays for each call and not for its size, so only its memory sets the limit.
+_NUMBERS_ON_A_GPU = 2**23
 # Rows between two reports of progress.
 _STRETCH = 50
 
@@ -70,7 +72,8 @@ def rehearse(tracker: Filter, runs: Runs) -> str:
 def _plan(tracker: Filter, runs: Runs) -> tuple[list[slice], Job]:
     """The runs that share a call, and the work of all the calls."""
     count, steps, size = runs.truth.shape
-    group = max(1, _NUMBERS_AT_ONCE // (size_of(tracker) * max(size, 3) ** 2))
+    numbers = _NUMBERS_AT_ONCE if runs.y.is_cpu else _NUMBERS_ON_A_GPU
+    group = max(1, numbers // (size_of(tracker) * max(size, 3) ** 2))
     spans = [slice(first, first + group) for first in range(0, count, group)]
     return spans, Job(len(spans) * math.ceil(steps / _STRETCH), len(spans) * steps)
 

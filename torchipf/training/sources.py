@@ -90,7 +90,7 @@ def simulated(
     check_size(subject, sequences * rows * model.state_size, "values")
     generator = seeded(seed)
     given = generated_inputs(inputs or {}, sequences, rows, generator)
-    given = {name: values.to(model.prior_mean.dtype) for name, values in given.items()}
+    given = {name: values.to(model.prior_mean) for name, values in given.items()}
     if "t" not in given and any("t" in part.named for part in model.view.parts):
         given["t"] = torch.arange(1, rows + 1).to(model.prior_mean)[:, None].repeat(sequences, 1, 1)
     states, y = simulate(model, rows, sequences, inputs=given, generator=generator)

@@ -40,6 +40,16 @@ class Window(NamedTuple):
         steps = torch.arange(self.y.shape[1], device=self.y.device)
         return (steps >= self.skip) & (steps < self.lengths.unsqueeze(-1))
 
+    def to_device(self, device: torch.device) -> "Window":
+        """With the rows there. What only says where they lie in the split stays behind."""
+        y, lengths, inputs = (
+            self.y.to(device),
+            self.lengths.to(device),
+            inputs_on(device, self.inputs),
+        )
+        states = None if self.states is None else self.states.to(device)
+        return self._replace(y=y, inputs=inputs, lengths=lengths, states=states)
+
 
 def needed_lengths(lengths: Tensor, y: Tensor) -> Tensor | None:
     """None where nothing is padded, which saves a filter the masking at every step."""
