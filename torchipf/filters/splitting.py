@@ -80,11 +80,18 @@ def split(
     finer = math.sqrt(100 / company.shape[-1])
     rule = rule._replace(tolerance=bends.Tolerance(*[finer * part for part in rule.tolerance]))
     y = None if y is None else align(y, members.mean.ndim).type_as(members.mean)
-    one = partial(_split, stage, rule, inputs, y)
-    return fusion.mapped(one, members.mean, members, company.unsqueeze(-1), *dice)
+    # The choice takes no gradient. The likelihood hardly depends on it, and its slope would
+    # multiply the noise of the gradient at every step.
+    with torch.no_grad():
+        each = members.detach(), company.unsqueeze(-1), *dice
+        choice = fusion.mapped(partial(_choose, stage, rule, inputs, y), members.mean, *each)
+    if choice is None:
+        return members, torch.zeros_like(company)
+    drawn, distances, log_factor = (part.detach() for part in choice)
+    return fusion.mapped(partial(_draw, stage), members.mean, members, drawn, distances), log_factor
 
 
-def _split(
+def _choose(
     stage: Stage,
     rule: Rule,
     inputs: Inputs,
@@ -93,28 +100,28 @@ def _split(
     company: Tensor,
     probes: Tensor,
     xi: Tensor,
-) -> tuple[Gaussian, Tensor]:
-    # The choice takes no gradient. The likelihood hardly depends on it, and its slope would
-    # multiply the noise of the gradient at every step.
-    with torch.no_grad():
-        gram = bends.measure(stage, member.detach(), probes, inputs, y, rule.tolerance).detach()
-        if known_zero(linalg.diagonal(gram).sum(-1) > 1):
-            return member, torch.zeros_like(company.squeeze(-1))
-        directions, squares, rest = bends.leading(gram, xi.shape[-1])
-        # Sigma points lie on the axes, and see little of a bend that is spread over many of them.
-        axes = 1 / directions.square().square().sum(-1).clamp_min(1 / gram.shape[-1])
-        squares = squares * (axes - 1).clamp_min(1).square()
-        shrinkage = torch.maximum(rule.thrift * company.log(), (company / _AMPLE).log())
-        shares = _shares(squares, rest, 2 * shrinkage)
-        widening = 1 + rule.reach * shares
-        log_factor = (widening.log() - (widening - 1) * xi.square()).sum(-1) / 2
-        drawn = directions * shares.sqrt().unsqueeze(-1)
-        identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-        kept, _ = torch.linalg.cholesky_ex(identity - drawn.mT @ drawn, upper=True)
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """White rows (..., r, n) to draw along, how far to go along each, and the log factor."""
+    gram = bends.measure(stage, member, probes, inputs, y, rule.tolerance).detach()
+    if known_zero(linalg.diagonal(gram).sum(-1) > 1):
+        return None
+    directions, squares, rest = bends.leading(gram, xi.shape[-1])
+    # Sigma points lie on the axes, and see little of a bend that is spread over many of them.
+    axes = 1 / directions.square().square().sum(-1).clamp_min(1 / gram.shape[-1])
+    squares = squares * (axes - 1).clamp_min(1).square()
+    shrinkage = torch.maximum(rule.thrift * company.log(), (company / _AMPLE).log())
+    shares = _shares(squares, rest, 2 * shrinkage)
+    widening = 1 + rule.reach * shares
+    log_factor = (widening.log() - (widening - 1) * xi.square()).sum(-1) / 2
+    return directions * shares.sqrt().unsqueeze(-1), widening.sqrt() * xi, log_factor
 
-    step = ((widening.sqrt() * xi).unsqueeze(-2) @ drawn @ member.root).squeeze(-2)
+
+def _draw(stage: Stage, member: Gaussian, drawn: Tensor, distances: Tensor) -> Gaussian:
+    identity = torch.eye(drawn.shape[-1], dtype=drawn.dtype, device=drawn.device)
+    kept, _ = torch.linalg.cholesky_ex(identity - drawn.mT @ drawn, upper=True)
+    step = (distances.unsqueeze(-2) @ drawn @ member.root).squeeze(-2)
     z = stage.domain.origin(member.mean) + step
-    return Gaussian.of(*stage.domain.place(z, kept @ member.root, member.mean)), log_factor
+    return Gaussian.of(*stage.domain.place(z, kept @ member.root, member.mean))
 
 
 def _shares(squares: Tensor, rest: Tensor, budget: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ class Kernel(Protocol):
         """Itself, after the compiler or the cache has given it its code. Any thread may ask."""
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
-        """Room for the state before each row."""
+        """Room for what is remembered of each row."""
 
     def __call__(
         self,

@@ -46,15 +46,14 @@ class Body:
 
     def scope(self, scope: Scope, outputs: Sequence[Ids], finish: Callable[[], None]) -> None:
         """A scope's nodes, then what `finish` writes while the outputs can be read."""
-        plan, outer = schedule(self.graph, scope, outputs), set(self.memory.taken)
-        own = {node.index for step in plan.steps for node in step} - self.done
+        plan, outer = schedule(self.graph, scope, outputs, self.done), set(self.memory.taken)
+        own = {node.index for step in plan.steps for node in step}
         self.arrays.folded |= plan.folded
         for step, expired in zip(plan.steps, plan.expired, strict=True):
-            missing = [node for node in step if node.index in own]
-            if missing and missing[0].kind in ("stack", "total"):
-                self.loop(missing)
-            elif missing:
-                self._node(missing[0])
+            if step[0].kind in ("stack", "total"):
+                self.loop(step)
+            else:
+                self._node(step[0])
             for index in expired if scope is not self.graph.top else ():
                 if index in own:
                     self.memory.release(self.places[index])

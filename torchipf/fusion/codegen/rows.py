@@ -4,6 +4,7 @@ The streams are numbered: the first state, the last state, the reads, and then t
 """
 
 from collections.abc import Sequence
+from itertools import accumulate
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def write_work(body: Body, program: Program) -> None:
     needed = graph.needed(node for ids in results for node in nodes_of(ids))
     sums = [n for n in needed if n.kind == "total" and n.data.scope is graph.time]
     outputs = [value.ids for value in (*program.following, *program.writes)]
-    outputs += [node.args[0] for node in sums]
+    outputs += [node.args[0] for node in sums] + [node.ids for node in program.remembered]
 
     body.scope(graph.top, outputs, lambda: None)
     _write_rows(body, program, outputs, sums)
@@ -48,15 +49,23 @@ def _write_rows(body: Body, program: Program, outputs: Sequence[Ids], sums: Sequ
     partial = [places[node.index] for node in sums]
     kept = f"(Sum*)({body.memory.take(2 * summed, False).pointer()})"
     state, size = _side_by_side(body, program.state, wide)
-    recalled, remembered = _side_by_side(body, program.recalled, wide)
+    _side_by_side(body, program.recalled, wide)
     following = body.memory.take(size, wide)
     _side_by_side(body, program.reads, wide)
-    used = {n.index for n in graph.needed(n for ids in outputs for n in nodes_of(ids))}
+    roots = [node for ids in outputs for node in nodes_of(ids)]
+    used = {node.index for node in graph.needed(roots, given=body.done)}
 
     def move(verb: str, stream: int, row: str, place: Place, size: int) -> None:
         body.call(verb, "group", stream, row, place.pointer(), size)
 
+    def through_history(verb: str, nodes: Sequence[Node]) -> None:
+        *starts, pitch = accumulate([node.size for node in nodes], initial=0)
+        for node, start in zip(nodes, starts, strict=True):
+            if node.index in used:
+                body.call(verb, "group", "row", pitch, start, places[node.index].pointer(), node.size)
+
     def finish_row() -> None:
+        through_history("keep", program.remembered)
         for node, value in zip(program.state, program.following, strict=True):
             start = following.offset + places[node.index].offset - state.offset
             body.arrays.fill(Place(following.base, start, wide), value.ids)
@@ -74,10 +83,7 @@ def _write_rows(body: Body, program: Program, outputs: Sequence[Ids], sums: Sequ
         move("read", stream, "0", places[node.index], node.size)
     line("for (Size step = 0; step < job.rows; ++step) {")
     line("const Size row = job.backwards ? job.rows - 1 - step : step;")
-    if program.recalled:
-        body.call("recall", "group", "row", recalled.pointer(), remembered)
-    else:
-        body.call("keep", "group", "row", state.pointer(), size)
+    through_history("recall", program.recalled)
     for stream, node in enumerate(program.reads, 2 * count):
         if node.index in used:
             move("read", stream, "row", places[node.index], node.size)

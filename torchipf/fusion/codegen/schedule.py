@@ -1,7 +1,7 @@
 """Which of a loop body's nodes are stored, in which order, and for how long."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,8 +33,9 @@ class Schedule:
     folded: set[int]
 
 
-def schedule(graph: Graph, scope: Scope, outputs: Sequence[Ids]) -> Schedule:
-    needed = graph.needed([node for ids in outputs for node in nodes_of(ids)], scope.depth)
+def schedule(graph: Graph, scope: Scope, outputs: Sequence[Ids], given: Set[int]) -> Schedule:
+    roots = [node for ids in outputs for node in nodes_of(ids)]
+    needed = [node for node in graph.needed(roots, scope.depth, given) if node.index not in given]
     folded = set() if scope is graph.top else _foldable(graph, scope, needed, outputs)
     groups: dict[object, list[Node]] = defaultdict(list)
     for node in needed:

@@ -37,6 +37,7 @@ class Kernel:
     ) -> None:
         self._source, self._device, self._purpose = generate(program, dtype), device, purpose
         self._writes = [value.shape for value in program.writes]
+        self._remembered = sum(node.size for node in program.remembered)
         self._results = sum(value.ids.size for value in program.results)
 
     def loaded(self) -> "Kernel":
@@ -49,7 +50,7 @@ class Kernel:
         return self
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
-        return self._empty(state[0], rows, sum(part[0].numel() for part in state))
+        return self._empty(state[0], rows, self._remembered)
 
     def _empty(self, like: Tensor, rows: int, entries: int) -> Tensor:
         """(sequence, row, entry), laid out so that a warp's threads touch adjacent numbers."""

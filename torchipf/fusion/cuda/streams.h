@@ -11,9 +11,13 @@ INLINE void store(Stream s, Size sequence, Size row, const T* from, int size) {
 
 INLINE void read(Group<T> g, int stream, Size row, T* to, int size) { load(g.job.streams[stream], g.sequence, row, to, size); }
 INLINE void write(Group<T> g, int stream, Size row, const T* from, int size) { store(g.job.streams[stream], g.sequence, row, from, size); }
-INLINE void recall(Group<T> g, Size row, T* state, int size) { load(g.job.history, g.sequence, row, state, size); }
-INLINE void keep(Group<T> g, Size row, const T* state, int size) {
-  if (g.job.history.data) store(g.job.history, g.sequence, row, state, size);
+
+INLINE Stream from_entry(Stream s, int start) { return {s.data + start * s.entry, s.sequence, s.row, s.entry}; }
+INLINE void recall(Group<T> g, Size row, int, int start, T* to, int size) {
+  load(from_entry(g.job.history, start), g.sequence, row, to, size);
+}
+INLINE void keep(Group<T> g, Size row, int, int start, const T* from, int size) {
+  if (g.job.history.data) store(from_entry(g.job.history, start), g.sequence, row, from, size);
 }
 
 // A worker sums a parameter's gradient by itself, so no row needs an atomic operation.

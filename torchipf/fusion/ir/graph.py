@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -140,14 +140,17 @@ class Graph:
                 scope = self.nodes[index].scope
         return scope
 
-    def needed(self, roots: Iterable[int], depth: int = 0) -> list[Node]:
-        """The nodes that the roots need, in order, without leaving the loops of a given depth."""
+    def needed(self, roots: Iterable[int], depth: int = 0, given: Container[int] = ()) -> list[Node]:
+        """The nodes that the roots need, in order, without leaving the loops of a given depth.
+
+        The nodes that are `given` need no others.
+        """
         seen, pending = set(), list(roots)
         while pending:
             node = self.nodes[pending.pop()]
             if node.index not in seen and node.scope.depth >= depth:
                 seen.add(node.index)
-                pending.extend(node.reads)
+                pending.extend(() if node.index in given else node.reads)
         return [self.nodes[index] for index in sorted(seen)]
 
     def positive(self, nodes: Iterable[int]) -> bool:

@@ -2,12 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import compress
 
 from torchipf.fusion.ir import loops
 from torchipf.fusion.ir.adjoint import Sweep, dependants
 from torchipf.fusion.ir.graph import Graph, Node, building, graph
+from torchipf.fusion.ir.ids import nodes_of
 from torchipf.fusion.ir.values import Value
+
+# The most states' worth of other numbers that a row may keep, to spare its adjoint a loop.
+_KEPT_BESIDE_A_STATE = 3
 
 
 def row_input(shape: Sequence[int]) -> Node:
@@ -20,7 +25,8 @@ class Program:
     """For each row: from the `state` and what it `reads`, the `following` state and its `writes`.
 
     The `arguments` are the same for all rows and sequences. A program that runs forwards can keep
-    each row's state. Its adjoint reads those back as `recalled`, and ends with the `results`.
+    what is `remembered` of each row. Its adjoint reads that back as `recalled`, and ends with the
+    `results`.
     """
 
     graph: Graph
@@ -31,6 +37,22 @@ class Program:
     writes: list[Value]
     recalled: list[Node] = field(default_factory=list)
     results: list[Value] = field(default_factory=list)
+
+    @cached_property
+    def remembered(self) -> list[Node]:
+        """The state, and the small results of loops that take no gradient, such as a choice."""
+        if self.recalled:
+            return []
+        outputs = [n for value in (*self.following, *self.writes) for n in nodes_of(value.ids)]
+        with building(self.graph) as target:
+            active = dependants([*self.arguments, *self.state, *self.reads])
+        found, room = [*self.state], _KEPT_BESIDE_A_STATE * sum(node.size for node in self.state)
+        for node in target.needed(outputs, target.time.depth):
+            is_choice = node.kind == "stack" and node.index not in active
+            if is_choice and node.scope is target.time and node.size <= room:
+                found.append(node)
+                room -= node.size
+        return found
 
     def adjoint(
         self, arguments: Sequence[bool], reads: Sequence[bool], writes: Sequence[bool] | None = None
@@ -65,5 +87,5 @@ class Program:
         state, upstream = seeds[: len(self.state)], seeds[len(self.state) :]
         reading = [*self.reads, *upstream]
         return Program(
-            target, self.arguments, state, reading, following, written, self.state, results
+            target, self.arguments, state, reading, following, written, self.remembered, results
         )

@@ -49,6 +49,7 @@ class Kernel:
         self._workspace = workspace * graph.lanes
         self._side_by_side = graph.lanes if graph.time.wide else 1
         self._writes = [value.shape for value in program.writes]
+        self._remembered = sum(node.size for node in program.remembered)
         self._results = sum(value.ids.size for value in program.results)
 
     def loaded(self) -> "Kernel":
@@ -61,7 +62,7 @@ class Kernel:
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
         sequences = math.ceil(len(state[0]) / self._side_by_side) * self._side_by_side
-        return state[0].new_empty(sequences * rows * sum(part[0].numel() for part in state))
+        return state[0].new_empty(sequences * rows * self._remembered)
 
     def __call__(
         self,

@@ -29,11 +29,12 @@ template <class X> struct Group {
 
 template <class X> INLINE void copy(X* to, const X* from, Size size) { __builtin_memcpy(to, from, size * sizeof(X)); }
 
-template <class X> INLINE void keep(const Group<X>& group, Size row, const X* state, Size size) {
-  if (group.job.history) copy(group.history(row, size), state, size);
+// A row of the history has `pitch` numbers, of which these begin at `start`.
+template <class X> INLINE void keep(const Group<X>& group, Size row, Size pitch, Size start, const X* from, Size size) {
+  if (group.job.history) copy(group.history(row, pitch) + start, from, size);
 }
-template <class X> INLINE void recall(const Group<X>& group, Size row, X* state, Size size) {
-  copy(state, group.history(row, size), size);
+template <class X> INLINE void recall(const Group<X>& group, Size row, Size pitch, Size start, X* to, Size size) {
+  copy(to, group.history(row, pitch) + start, size);
 }
 
 INLINE void read(const Group<T>& group, int stream, Size row, T* to, int size) { copy(to, group.at(stream, row, 0), size); }
