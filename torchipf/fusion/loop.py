@@ -88,10 +88,6 @@ class Loop:
 
         return scan.in_pieces(max(_DRAWN_AT_ONCE // each_row, 16), piece) if shapes else piece(scan)
 
-    def writes(self, state: Sequence[Tensor], rows: Sequence[Tensor]) -> list[Tensor]:
-        """The quickest way through a loop that has no arguments, draws or gradients."""
-        return self.kernels[None](state[0], state, rows, False, None)[1]
-
     def with_draws(
         self,
         scan: Scan,

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchipf.fusion import trees
 from torchipf.fusion.ir.graph import Unfusable
-from torchipf.fusion.loop import Loop
+from torchipf.fusion.native.launch import Kernel
 from torchipf.fusion.route import Route, obstacle
 from torchipf.fusion.scan import Scan
 
@@ -28,8 +28,8 @@ class Algebra(nn.Module):
     """The owner of every routine. It holds nothing."""
 
 
-_OWNER, _MOST_LOOPS = Algebra(), 256
-_LOOPS: dict[Any, Loop | None] = {}
+_OWNER, _MOST_KERNELS = Algebra(), 256
+_KERNELS: dict[Any, Kernel | None] = {}
 
 
 @contextmanager
@@ -59,24 +59,22 @@ def routine(ranks: Sequence[int]) -> Callable[[F], F]:
                 return function(*args)
             leading = like.shape[: like.ndim - ranks[0]]
 
-            def one_row(x: Tensor, rank: int) -> Tensor:
-                core = x.shape[x.ndim - rank :]
-                return x.expand(*leading, *core).reshape(-1, 1, *core)
+            def scan() -> Scan:
+                rows = [_one_row(x, rank, leading) for x, rank in zip(tensors, ranks, strict=True)]
+                state = like.new_zeros(leading.numel(), 1)
+                name = function.__name__, *numbers
+                return Scan(
+                    name, lambda state, row, _: (state, function(*row, *numbers)), state, rows
+                )
 
-            def step(state: Tensor, row: Any, _: Any) -> Any:
-                return state, function(*row, *numbers)
-
-            rows = list(map(one_row, tensors, ranks))
-            state = like.new_zeros(len(rows[0]), 1)
-            scan = Scan((function.__name__, *numbers), step, state, rows)
-            loop = _loop_for(scan)
-            if loop is None:
+            kernel = _kernel((function, numbers, like.dtype, *[x.shape for x in tensors]), scan)
+            if kernel is None:
                 return function(*args)
             if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
-                results = trees.flatten(_route().run(scan, None)[1])[0]
-            else:
-                results = loop.writes([state], rows)
-            return tuple(x.view(leading + x.shape[2:]) for x in results)
+                results = trees.flatten(_route().run(scan(), None)[1])[0]
+                return tuple(x.view(leading + x.shape[2:]) for x in results)
+            reads = [_with_step(x, rank, leading) for x, rank in zip(tensors, ranks, strict=True)]
+            return tuple(kernel.for_each(leading, reads))
 
         return cast(F, wrapper)
 
@@ -89,13 +87,26 @@ def _route() -> Route:
     return route
 
 
-def _loop_for(scan: Scan) -> Loop | None:
-    key = scan.name, scan.state.dtype, *[x.shape for x in scan.rows]
-    if key not in _LOOPS:
-        if len(_LOOPS) > _MOST_LOOPS:
-            _LOOPS.clear()
+def _one_row(x: Tensor, rank: int, leading: torch.Size) -> Tensor:
+    core = x.shape[x.ndim - rank :]
+    return x.expand(*leading, *core).reshape(-1, 1, *core)
+
+
+def _with_step(x: Tensor, rank: int, leading: torch.Size) -> tuple[Tensor, int]:
+    """Contiguous numbers, and how many of them lie between two members' own."""
+    size = x.shape[x.ndim - rank :].numel()
+    if x.numel() == size:
+        return x.contiguous(), 0
+    whole = x if x.numel() == size * leading.numel() else _one_row(x, rank, leading)
+    return whole.contiguous(), size
+
+
+def _kernel(key: Any, scan: Callable[[], Scan]) -> Kernel | None:
+    if key not in _KERNELS:
+        if len(_KERNELS) > _MOST_KERNELS:
+            _KERNELS.clear()
         try:
-            _LOOPS[key] = _route().loop(scan)
+            _KERNELS[key] = cast(Kernel, _route().loop(scan()).kernels[None])
         except Unfusable:
-            _LOOPS[key] = None
-    return _LOOPS.get(key)
+            _KERNELS[key] = None
+    return _KERNELS.get(key)

@@ -54,7 +54,7 @@ def card(stand_in, monkeypatch, tmp_path):
 
     monkeypatch.setitem(targets.KERNELS, "cpu", targets.KERNELS["cuda"])
     monkeypatch.setattr(route, "_PLANS", OrderedDict())
-    monkeypatch.setattr("torchipf.fusion.routines._LOOPS", {})
+    monkeypatch.setattr("torchipf.fusion.routines.obstacle", lambda _: "they are the CPU's alone")
     monkeypatch.setattr(nvrtc, "library", lambda: True)
     monkeypatch.setattr(nvrtc, "cubin", cubin)
     monkeypatch.setattr(driver, "library", lambda: stand_in)

@@ -62,7 +62,9 @@ def _write_rows(body: Body, program: Program, outputs: Sequence[Ids], sums: Sequ
         *starts, pitch = accumulate([node.size for node in nodes], initial=0)
         for node, start in zip(nodes, starts, strict=True):
             if node.index in used:
-                body.call(verb, "group", "row", pitch, start, places[node.index].pointer(), node.size)
+                body.call(
+                    verb, "group", "row", pitch, start, places[node.index].pointer(), node.size
+                )
 
     def finish_row() -> None:
         through_history("keep", program.remembered)

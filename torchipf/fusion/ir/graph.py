@@ -140,7 +140,9 @@ class Graph:
                 scope = self.nodes[index].scope
         return scope
 
-    def needed(self, roots: Iterable[int], depth: int = 0, given: Container[int] = ()) -> list[Node]:
+    def needed(
+        self, roots: Iterable[int], depth: int = 0, given: Container[int] = ()
+    ) -> list[Node]:
         """The nodes that the roots need, in order, without leaving the loops of a given depth.
 
         The nodes that are `given` need no others.

@@ -34,11 +34,13 @@ class Kernel:
         sequences, size = len(state[0]), sum(math.prod(x.shape[1:]) for x in state)
         vector = {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
         widest, narrow = vector // state[0].itemsize, min(vector, 32) // state[0].itemsize
-        # Particles can fill the lanes themselves, which leaves a few sequences to several threads.
-        least = narrow + 1 if state[0].shape[1:-1].numel() >= narrow else 3 if size <= 32 else 6
+        members, least = state[0].shape[1:-1].numel(), 3 if size <= 32 else 6
+        if members >= narrow:  # They can fill the lanes, which leaves a few sequences to threads.
+            least = narrow + (torch.get_num_threads() > 1)
         if sequences >= least and size * narrow <= _LARGEST_GROUP:
             return widest if sequences >= 2 * widest else narrow, True
-        return narrow if size <= 32 else widest, False
+        # Large matrices of many members would crowd the cache in wide vectors.
+        return narrow if size <= 32 or (members > 1 and size > 256 * members) else widest, False
 
     def __init__(
         self, program: Program, dtype: torch.dtype, device: torch.device, purpose: str
@@ -73,30 +75,47 @@ class Kernel:
         history: Tensor | None,
     ) -> tuple[list[Tensor], list[Tensor], Tensor]:
         like, (sequences, rows) = state[0], reads[0].shape[:2]
-        workers = min(torch.get_num_threads(), math.ceil(sequences / self._side_by_side))
         last = [like.new_empty(part.shape) for part in state]
         writes = [like.new_empty(sequences, rows, *shape) for shape in self._writes]
-        results, workspaces = (
-            like.new_empty(workers, self._results),
-            like.new_zeros(workers * self._workspace),
-        )
         tensors = [*(part.unsqueeze(1) for part in (*state, *last)), *reads, *writes]
-        tensors = [t if t[0, 0].is_contiguous() else t.contiguous() for t in tensors]
-        streams = _words([word for t in tensors for word in (t.data_ptr(), *t.stride()[:2])])
-        held = [t if t is None else t.data_ptr() for t in (arguments, history, workspaces, results)]
-        job = _words(
-            [
-                sequences,
-                rows,
-                backwards,
-                workers,
-                0,
-                *(a or 0 for a in held),
-                ctypes.addressof(streams),
-            ]
-        )
-        _in_parallel(self._run, ctypes.addressof(job), workers)
+        tensors = [
+            t if t.is_contiguous() or t[0, 0].is_contiguous() else t.contiguous() for t in tensors
+        ]
+        streams = [word for t in tensors for word in (t.data_ptr(), *t.stride()[:2])]
+        results = like.new_empty(self._workers(sequences), self._results)
+        self._start((sequences, rows, backwards), arguments, history, results, streams)
         return last, writes, results.sum(0)
+
+    def for_each(self, leading: torch.Size, reads: Sequence[tuple[Tensor, int]]) -> list[Tensor]:
+        """The writes (*leading, ...) of a single row, with as little Python as can be.
+
+        It is for a program whose state is one idle number. Each read is contiguous, and comes with
+        its step from one sequence to the next.
+        """
+        count, like = leading.numel(), reads[0][0]
+        idle, writes = like.new_empty(count), [like.new_empty(leading + s) for s in self._writes]
+        pairs = [(idle, 1), (idle, 1), *reads, *[(x, x.numel() // count) for x in writes]]
+        streams = [word for x, step in pairs for word in (x.data_ptr(), step, 0)]
+        self._start((count, 1, False), idle, None, idle, streams)
+        return writes
+
+    def _workers(self, sequences: int) -> int:
+        return min(torch.get_num_threads(), math.ceil(sequences / self._side_by_side))
+
+    def _start(
+        self,
+        extent: tuple[int, int, bool],
+        arguments: Tensor,
+        history: Tensor | None,
+        results: Tensor,
+        streams: Sequence[int],
+    ) -> None:
+        """Fill in the `Job` of rows.h, and run it."""
+        workers, words = self._workers(extent[0]), _words(streams)
+        workspaces = results.new_zeros(workers * self._workspace)
+        held = [0 if t is None else t.data_ptr() for t in (arguments, history, workspaces, results)]
+        job = _words([*extent, workers, 0, *held, ctypes.addressof(words)])
+        _in_parallel(self._run, ctypes.addressof(job), workers)
 
 
 def _words(values: Sequence[int]) -> Any:
