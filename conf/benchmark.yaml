@@ -19,13 +19,16 @@ size: 40                # n of Lorenz'96
 steps: 50
 dtype: float32
 model: shipped          # or user: Lorenz'96 without Jacobians of its own
-execution: eager        # the default settings; or torch (fuse=False), compiled, cuda_graph
+execution: eager        # the default settings; or fused (fuse=True), torch (fuse=False), compiled, cuda_graph
 backward: false         # also time the gradient of the likelihood
 checkpoint_steps: null
 cases: [{}]             # the sweep is run once for each of these changes to the settings above
 
 peers: [dynamax, filterpy, gru, vqf]
 device: auto            # CUDA where there is one
+beside_cpu: false       # also time a GPU's work on the CPU, with the default settings
 seconds: 1.0            # spent on repeats of each cell, of which the best counts
 rounds: 1               # passes over all the cells, of which the best counts
 time_limit: 600         # seconds for a cell
+total_time_limit: null  # seconds for all the cells, of which the peers' then come last
+memory_limit: null      # GB; a cell whose estimate is higher is left out

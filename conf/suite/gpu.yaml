@@ -1,9 +1,19 @@
 # @package _global_
-# A wide sweep, for a machine with CUDA.
+# Fused, graph and eager execution on CUDA beside this machine's CPU, for a 16 GB card and 15 minutes.
 peers: [dynamax]
-particles: [10, 100]
-batch: [1, 32, 1024]
-size: [4, 40]
-dtype: [float32, float64]
-execution: [eager, compiled, cuda_graph]
+execution: [fused, cuda_graph, torch]
+beside_cpu: true
+filters: ukf
+model: user
 backward: true
+seconds: 0.5
+time_limit: 90
+total_time_limit: 840
+memory_limit: 14
+cases:
+  - {system: robot, batch: [32768, 32]}
+  - {system: drone, filters: [ukf, ekf], batch: 4096}
+  - {system: growth, filters: uipf, batch: 1024, particles: 100}
+  - {system: growth, filters: bootstrap, batch: 256, particles: 1000}
+  - {batch: 512}
+  - {filters: uipf, batch: 32, particles: 10}

@@ -16,7 +16,7 @@ _CHOICES = {
     "system": ("lorenz96", *SIZES),
     "dtype": ("float32", "float64"),
     "model": ("shipped", "user"),
-    "execution": ("eager", "torch", "compiled", "cuda_graph"),
+    "execution": ("eager", "fused", "torch", "compiled", "cuda_graph"),
     "backward": (False, True),
 }
 
@@ -47,6 +47,11 @@ class Cell:
     def has_particles(self) -> bool:
         return self.filter not in ("ukf", "ekf")
 
+    @property
+    def on_cpu(self) -> "Cell":
+        """The same work as it runs on the CPU by default."""
+        return replace(self, device="cpu", execution="eager")
+
     def for_peer(self, library: str) -> "Cell | None":
         """The same work for another library, if that has the filter and the gradients."""
         serves = {
@@ -66,7 +71,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Measurement:
-    """Seconds for the whole sequence, the best of the repeats, or else the reason for none."""
+    """Seconds for the whole sequence, the best of the repeats, and the reason for any missing."""
 
     forward: float | None = None
     with_backward: float | None = None
@@ -78,7 +83,11 @@ class Measurement:
     @property
     def seconds(self) -> float | None:
         """The time of the cell's whole work."""
-        return self.with_backward or self.forward
+        return None if self.failure else self.with_backward or self.forward
+
+    def ended_by(self, failure: str) -> "Measurement":
+        """What had been measured when the cell failed."""
+        return replace(self, failure=f"backward: {failure}" if self.forward else failure)
 
 
 class Data(NamedTuple):
@@ -87,20 +96,19 @@ class Data(NamedTuple):
     y: Tensor
     inputs: dict[str, Tensor]
 
-    def head(self, rows: int) -> "Data":
-        return Data(self.y[:, :rows], {key: u[:, :rows] for key, u in self.inputs.items()})
-
 
 class Contender(NamedTuple):
     """One way to do a cell's work, which may not be lazy.
 
     `forward` returns the filtered means, and `with_backward` the likelihood's gradient for each
-    parameter. `route` says how the next call would run.
+    parameter. `route` says how the next call would run. Ours weigh each row's term of the gradient
+    by `weights` (batch, time), which may be changed in place.
     """
 
     forward: Callable[[], Any]
     with_backward: Callable[[], Any] | None = None
     route: Callable[[], str] | None = None
+    weights: Tensor | None = None
 
 
 def sweep(settings: Mapping[str, Any], device: str) -> Iterator[Cell]:

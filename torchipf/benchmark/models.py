@@ -28,12 +28,24 @@ class Drive(nn.Module):
         return x + 0.1 * torch.stack([speed * heading.cos(), speed * heading.sin(), u[:, 1]], -1)
 
 
+class Ranges(nn.Module):
+    """The distances to the anchors. They are a buffer, since a CUDA graph cannot copy them in."""
+
+    anchors: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("anchors", torch.tensor(ANCHORS))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (x[:, None, :2] - self.anchors).norm(dim=-1)
+
+
 def robot() -> ipf.StateSpaceModel:
     """A wheeled robot that measures its range to four anchors."""
-    anchors = torch.tensor(ANCHORS)
     return ipf.StateSpaceModel(
         Drive(),
-        lambda x: (x[:, None, :2] - anchors.to(x)).norm(dim=-1),
+        Ranges(),
         ipf.DiagonalNoise([1e-3, 1e-3, 1e-4]),
         ipf.DiagonalNoise([0.01] * 4),
         ipf.Gaussian([5.0, 3.0, 0.0], [0.1, 0.1, 0.1]),
@@ -43,17 +55,19 @@ def robot() -> ipf.StateSpaceModel:
 class Flight(nn.Module):
     """Position, velocity, Euler angles and body rates, from a thrust and three torques."""
 
+    weight: Tensor
+
     def __init__(self) -> None:
         super().__init__()
         self.drag = nn.Parameter(torch.tensor(0.5))
+        self.register_buffer("weight", torch.tensor([0, 0, 9.81]))
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         position, velocity, angles, rates = x.split(3, -1)
         (sr, sp, sy), (cr, cp, cy) = angles.sin().unbind(-1), angles.cos().unbind(-1)
         p, q, r = rates.unbind(-1)
         up = torch.stack([cr * sp * cy + sr * sy, cr * sp * sy - sr * cy, cr * cp], -1)
-        weight = x.new_tensor([0, 0, 9.81])
-        push = (9.81 + u[:, :1]) * up - weight - self.drag * velocity - 0.2 * position
+        push = (9.81 + u[:, :1]) * up - self.weight - self.drag * velocity - 0.2 * position
         across = q * sr + r * cr
         turn = torch.stack([p + across * sp / cp, q * cr - r * sr, across / cp], -1)
         spin = u[:, 1:] + torch.stack([-q * r, p * r, 0 * r], -1) - 4 * angles - 2 * rates

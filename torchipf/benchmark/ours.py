@@ -1,6 +1,8 @@
 """torchipf, in each of the ways that it can run."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,9 +13,16 @@ from torchipf.benchmark import models
 from torchipf.benchmark.cells import Cell, Contender, Data
 
 LAYER_FEATURES = 5
+# A larger batch repeats so many sequences, since drawing it could take longer than filtering it.
+_DISTINCT = 256
 
 
 def data_of(cell: Cell) -> Data:
+    if cell.batch > _DISTINCT:
+        few, which = data_of(replace(cell, batch=_DISTINCT)), torch.arange(cell.batch) % _DISTINCT
+        return Data(
+            few.y[which], {k: u.expand(_DISTINCT, -1, -1)[which] for k, u in few.inputs.items()}
+        )
     dtype, generator = getattr(torch, cell.dtype), torch.Generator().manual_seed(0)
     if cell.system == "layer":
         shape = cell.batch, cell.steps, LAYER_FEATURES
@@ -38,7 +47,7 @@ def around(model: ipf.StateSpaceModel, cell: Cell) -> ipf.Filter:
     elif cell.has_particles:
         filter = ipf.ImplicitParticleFilter(bank(model), cell.particles)
     filter.checkpoint_steps = cell.checkpoint_steps
-    filter.fuse = False if cell.execution == "torch" else None
+    filter.fuse = {"fused": True, "torch": False, "cuda_graph": False}.get(cell.execution)
     return filter
 
 
@@ -49,19 +58,21 @@ def build(cell: Cell) -> ipf.Filter:
 
 
 def layer(cell: Cell) -> ipf.nn.FilterLayer:
-    return ipf.nn.FilterLayer(LAYER_FEATURES, cell.size, filter=lambda model: around(model, cell))
+    """Always with the same weights, so that its answers can be compared."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return ipf.nn.FilterLayer(LAYER_FEATURES, cell.size, filter=partial(around, cell=cell))
 
 
 def recurrent(module: torch.nn.Module, cell: Cell, features: Tensor) -> Contender:
     """A layer with the call of a GRU, and the gradient of its output's mean square."""
     module, features = module.to(cell.device, features.dtype), features.to(cell.device)
 
-    def with_backward() -> Any:
-        return torch.autograd.grad(module(features)[0].square().mean(), list(module.parameters()))
+    def run() -> tuple[Tensor, Tensor]:
+        output = module(features)[0]
+        return output, output.square().mean(-1)
 
-    return Contender(
-        torch.no_grad()(lambda: module(features)[0]), with_backward if cell.backward else None
-    )
+    return _contender(cell, module, features, run)
 
 
 def contenders(cell: Cell, data: Data) -> Iterator[Contender]:
@@ -84,34 +95,43 @@ def contenders(cell: Cell, data: Data) -> Iterator[Contender]:
             terms.append(estimate.log_likelihood)
         return torch.stack(means, 1), torch.stack(terms, 1)
 
+    explain = torch.no_grad()(lambda: filter.explain(y, inputs))
+    route = explain if cell.execution in ("eager", "fused") else None
+    yield _contender(cell, filter, y, run)._replace(route=route)
+
+
+def _contender(
+    cell: Cell, module: torch.nn.Module, y: Tensor, run: Callable[[], tuple[Tensor, Tensor]]
+) -> Contender:
+    """From a function that gives the answer, and the terms (batch, time) to be differentiated."""
+    weights = y.new_ones(y.shape[:2]) if cell.backward else None
+
     @torch.no_grad()
     def forward() -> Tensor:
         return run()[0]
 
     def with_backward() -> Any:
-        return torch.autograd.grad(run()[1].sum(), list(filter.parameters()))
+        return torch.autograd.grad(run()[1], list(module.parameters()), weights)
 
-    wrap = _captured if cell.execution == "cuda_graph" else lambda work: work
-    route = (
-        torch.no_grad()(lambda: filter.explain(y, inputs)) if cell.execution == "eager" else None
-    )
-    yield Contender(wrap(forward), wrap(with_backward) if cell.backward else None, route)
+    wrap = partial(captured, y.device) if cell.execution == "cuda_graph" else lambda work: work
+    return Contender(wrap(forward), wrap(with_backward) if cell.backward else None, None, weights)
 
 
-def _captured(work: Callable[[], Any]) -> Callable[[], Any]:
-    """`work` as a CUDA graph, which its first call records."""
+def captured(device: torch.device, work: Callable[[], Any]) -> Callable[[], Any]:
+    """`work` as a CUDA graph on that card, which its first call records."""
     graph, results = torch.cuda.CUDAGraph(), list[Any]()
 
     def replay() -> Any:
-        if not results:
-            side = torch.cuda.Stream()
-            side.wait_stream(torch.cuda.current_stream())
-            with torch.cuda.stream(side):
-                work()
-            torch.cuda.current_stream().wait_stream(side)
-            with torch.cuda.graph(graph):
-                results.append(work())
-        graph.replay()
+        with torch.cuda.device(device):
+            if not results:
+                side = torch.cuda.Stream(device)
+                side.wait_stream(torch.cuda.current_stream())
+                with torch.cuda.stream(side):
+                    work()
+                torch.cuda.current_stream().wait_stream(side)
+                with torch.cuda.graph(graph, stream=side):
+                    results.append(work())
+            graph.replay()
         return results[0]
 
     return replay

@@ -77,7 +77,9 @@ def dynamax(
     """
     import jax
 
-    jax.config.update("jax_platforms", cell.device.partition(":")[0])  # Before anything starts it.
+    platform, _, index = cell.device.partition(":")
+    jax.config.update("jax_platforms", platform)  # Before anything starts it.
+    jax.config.update("jax_default_device", jax.devices()[int(index or 0)])
     jax.config.update("jax_enable_x64", cell.dtype == "float64")
     jax.config.update("jax_default_matmul_precision", "highest")
     import jax.numpy as jnp

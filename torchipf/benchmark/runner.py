@@ -1,32 +1,73 @@
 """Running each cell in a process of its own, so that a crash, a hang or a cache ends with it."""
 
 import json
+import math
 import os
 import subprocess
 import sys
+import time
+from collections.abc import Iterable
 from dataclasses import asdict
 
 from torchipf.benchmark import worker
 from torchipf.benchmark.cells import Cell, Measurement
+from torchipf.benchmark.memory import estimated_bytes
 
 _KILLED = -9  # As the kernel does to a process that runs the machine out of memory.
+
+
+def run_cells(
+    cells: Iterable[Cell],
+    seconds: float,
+    time_limit: float,
+    total_time_limit: float = math.inf,
+    memory_limit: float = math.inf,
+) -> dict[Cell, Measurement]:
+    """The best try of each cell, within limits in seconds and in GB."""
+    found: dict[Cell, Measurement] = {}
+    deadline = time.monotonic() + total_time_limit
+    for cell in cells:
+        left, gigabytes = deadline - time.monotonic(), estimated_bytes(cell) / 1e9
+        if gigabytes > memory_limit:
+            result = Measurement(failure=f"left out: it may need {gigabytes:,.1f} GB")
+        elif left <= 0:
+            result = Measurement(failure="left out: past the total time limit")
+        else:
+            result = run_cell(cell, seconds, min(time_limit, left))
+        found[cell] = min(found.get(cell, result), result, key=_rank)
+    return found
+
+
+def _rank(measurement: Measurement) -> tuple[float, float]:
+    return measurement.seconds or math.inf, measurement.forward or math.inf
 
 
 def run_cell(cell: Cell, seconds: float, time_limit: float) -> Measurement:
     request = json.dumps({"cell": asdict(cell), "seconds": seconds})
     command = [sys.executable, "-m", worker.__name__, request]
+    deadline = time.monotonic() + time_limit
     # A hung dynamax gets another try, with more threads in XLA's pool than there are cores.
     for extra in ({}, {"PJRT_NPROC": str(4 * (os.cpu_count() or 1))}):
+        left = deadline - time.monotonic()
         try:
             done = subprocess.run(
-                command, capture_output=True, text=True, timeout=time_limit, env=os.environ | extra
+                command, capture_output=True, timeout=left, env=os.environ | extra
             )
-        except subprocess.TimeoutExpired:
-            return Measurement(failure=f"past the time limit of {time_limit:g} s")
+        except subprocess.TimeoutExpired as late:
+            return _reported(late.stdout).ended_by(f"past the time limit of {time_limit:.0f} s")
+        reported = _reported(done.stdout)
         if done.returncode == 0:
-            return Measurement(**json.loads(done.stdout.splitlines()[-1]))
+            return reported
         if done.returncode == _KILLED:
-            return Measurement(failure="out of memory (killed)")
+            return reported.ended_by("out of memory (killed)")
         if done.returncode != worker.HUNG:
-            return Measurement(failure=f"exit status {done.returncode}: {done.stderr[-200:]!r}")
-    return Measurement(failure="hung")
+            said = done.stderr[-200:].decode(errors="replace")
+            return reported.ended_by(f"exit status {done.returncode}: {said!r}")
+    return reported.ended_by("hung")
+
+
+def _reported(output: bytes | None) -> Measurement:
+    """The last measurement that a worker printed in full."""
+    lines = [line for line in (output or b"").splitlines() if line.startswith(b'{"forward"')]
+    lines = [line for line in lines if line.endswith(b"}")]
+    return Measurement(**json.loads(lines[-1])) if lines else Measurement()

@@ -5,81 +5,101 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from torchipf.benchmark import ours, peers
-from torchipf.benchmark.cells import Cell, Contender, Measurement
+from torchipf.benchmark import checks, ours, peers
+from torchipf.benchmark.cells import Cell, Contender, Data, Measurement
 
 HUNG = 86  # The exit status of a worker that stopped making progress.
-# Chaos parts any two runs in the end, so the answers are compared over the first rows.
-_COMPARED_ROWS, _TOLERANCE = 5, 1e-2
-# A peer is handed the first row's prediction, so its gradient lacks that row's share.
-_GRADIENT_TOLERANCE = 0.2
+_NO_MEMORY = ("MemoryError", "out of memory", "can't allocate", "RESOURCE_EXHAUSTED")
 
 
-def measure(cell: Cell, seconds: float) -> Measurement:
-    """The fastest of a library's ways to do the work, each repeated for about `seconds`."""
+def measure(
+    cell: Cell, seconds: float, report: Callable[[Measurement], Any] = lambda _: None
+) -> Measurement:
+    """The fastest of a library's ways to do the work, each repeated for about `seconds`.
+
+    `report` gets the forward time before a backward pass, which this process may not outlive.
+    """
     if cell.execution == "cuda_graph" and not cell.device.startswith("cuda"):
         return Measurement(failure="needs CUDA")
-    data, means, gradient = ours.data_of(cell), None, None
-    if cell.library == "torchipf":
-        contenders = ours.contenders(cell, data)
-    elif cell.library in ("gru", "vqf"):  # Other methods, whose answers are not ours.
-        contenders = getattr(peers, cell.library)(cell, data)
-    else:
-        own = replace(cell, device="cpu", model="user", execution="torch", backward=True)
-        bank: Any = ours.build(own)
-        with torch.no_grad():
-            means = bank(*data.head(_COMPARED_ROWS)).mean
-            predicted = bank.predict(bank.model.prior, {k: u[0, 0] for k, u in data.inputs.items()})
-        contenders = getattr(peers, cell.library)(cell, data, bank.model, predicted)
-        if cell.backward:
-            (same_work,) = ours.contenders(replace(own, execution="eager"), data)
-            gradient = same_work.with_backward and same_work.with_backward()
-
-    found = []
-    for contender in contenders:
-        before = _reset_peak(cell)
-        first_call, answer = _warm_up(contender, cell)
-        if means is not None and (error := _difference(contender.forward(), means)) > _TOLERANCE:
-            return Measurement(failure=f"its means differ from ours by {error:.2g}")
-        if gradient is not None and (share := _relative(answer, gradient)) > _GRADIENT_TOLERANCE:
-            return Measurement(failure=f"its gradient differs from ours by {share:.0%}")
-        del answer
-        peak = _peak(cell) - before if before is not None else None
-        times = [work and _best(work, cell, seconds) for work in contender[:2]]
-        route = contender.route and contender.route().partition(":")[0]
-        found.append(Measurement(times[0], times[1], first_call, peak, route=route))
+    found, forward = [], Measurement()
+    try:
+        if _on_gpu(cell):
+            torch.cuda.set_device(torch.device(cell.device).index or 0)
+        data = ours.data_of(cell)
+        for contender in _contenders(cell, data):
+            forward = Measurement()
+            whole = forward = _forward(contender, cell, data, seconds)
+            if contender.with_backward:
+                report(forward)
+                whole = _with_backward(forward, contender, cell, data, seconds)
+            found.append(whole)
+    except Exception as error:
+        return forward.ended_by(_reason(error))
     # A peer may have one best form forwards, and another with the gradient.
     best = min(found, key=lambda measurement: measurement.seconds or 0)
     return replace(best, forward=min(measurement.forward or 0 for measurement in found))
 
 
-def _warm_up(contender: Contender, cell: Cell) -> tuple[float, Any]:
-    """The longest of the first calls, which go on until a loop of them would be compiled."""
-    work, longest = contender.with_backward or contender.forward, 0.0
+def _contenders(cell: Cell, data: Data) -> Iterator[Contender]:
+    if cell.library == "torchipf":
+        return ours.contenders(cell, data)
+    if cell.library in ("gru", "vqf"):
+        return getattr(peers, cell.library)(cell, data)
+    bank: Any = ours.build(replace(cell.on_cpu, model="user", backward=True))
+    with torch.no_grad():
+        predicted = bank.predict(bank.model.prior, {k: u[0, 0] for k, u in data.inputs.items()})
+    return getattr(peers, cell.library)(cell, data, bank.model, predicted)
+
+
+def _forward(contender: Contender, cell: Cell, data: Data, seconds: float) -> Measurement:
+    first_call, peak, means = _warm_up(contender.forward, contender, cell)
+    checks.check_means(cell, data, means)
+    del means
+    route = contender.route and contender.route().partition(":")[0]
+    return Measurement(_best(contender.forward, cell, seconds), None, first_call, peak, None, route)
+
+
+def _with_backward(
+    forward: Measurement, contender: Contender, cell: Cell, data: Data, seconds: float
+) -> Measurement:
+    work = contender.with_backward
+    assert work is not None
+    first_call, peak, gradient = _warm_up(work, contender, cell)
+    checks.check_gradient(cell, data, contender, gradient)
+    return replace(
+        forward,
+        with_backward=_best(work, cell, seconds),
+        first_call=max(first_call, forward.first_call or 0),
+        peak_bytes=None if peak is None else max(peak, forward.peak_bytes or 0),
+    )
+
+
+def _warm_up(
+    work: Callable[[], Any], contender: Contender, cell: Cell
+) -> tuple[float, int | None, Any]:
+    """The longest of the first calls, their peak of memory, and the last one's answer.
+
+    They go on until a loop of them would be compiled.
+    """
+    before, longest = _reset_peak(cell), 0.0
     while contender.route and "will be compiled" in contender.route():
         longest = max(longest, _timed(work, cell)[0])
     seconds, answer = _timed(work, cell)
-    contender.forward()
-    return max(longest, seconds), answer
+    return max(longest, seconds), None if before is None else _peak(cell) - before, answer
 
 
-def _difference(means: Any, expected: Tensor) -> float:
-    errors = np.abs(np.asarray(means)[:, :_COMPARED_ROWS] - expected.numpy())
-    return float(np.nan_to_num(errors, nan=np.inf).max())
-
-
-def _relative(*gradients: Any) -> float:
-    theirs, own = (np.concatenate([np.ravel(np.asarray(g)) for g in each]) for each in gradients)
-    return float(np.nan_to_num(np.linalg.norm(theirs - own) / np.linalg.norm(own), nan=np.inf))
+def _reason(error: Exception) -> str:
+    if isinstance(error, checks.WrongAnswer):
+        return str(error)
+    reason = f"{type(error).__name__}: {error}".splitlines()[0]
+    return "out of memory" if any(sign in reason for sign in _NO_MEMORY) else reason
 
 
 def _on_gpu(cell: Cell) -> bool:
@@ -135,15 +155,11 @@ def main(request: dict[str, Any]) -> None:
     cell = Cell(**request["cell"])
     if (cell.library, cell.device) == ("dynamax", "cpu"):
         threading.Thread(target=_exit_when_idle, daemon=True).start()
-    try:
-        measurement = measure(cell, request["seconds"])
-    except Exception as error:
-        reason = f"{type(error).__name__}: {error}".splitlines()[0]
-        signs = ("MemoryError", "out of memory", "can't allocate", "RESOURCE_EXHAUSTED")
-        measurement = Measurement(
-            failure="out of memory" if any(s in reason for s in signs) else reason
-        )
-    print(json.dumps(asdict(measurement)))
+    _print(measure(cell, request["seconds"], _print))
+
+
+def _print(measurement: Measurement) -> None:
+    print(json.dumps(asdict(measurement)), flush=True)
 
 
 if __name__ == "__main__":

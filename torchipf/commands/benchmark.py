@@ -14,34 +14,43 @@ from tqdm import tqdm
 
 from torchipf.benchmark.cells import PEERS, Cell, Measurement, sweep
 from torchipf.benchmark.figure import speed_figure
-from torchipf.benchmark.runner import run_cell
+from torchipf.benchmark.runner import run_cells
+from torchipf.commands.devices import checked_device
 from torchipf.commands.folders import claim_folder
 from torchipf.commands.reports import REPORT, write_report
 from torchipf.commands.shared import plain, table
 from torchipf.model.tensors import check_choice, check_count
 
 _VERSION = 2
+_LIMITS = ("time_limit", "total_time_limit", "memory_limit")
 
 
 def run(cfg: DictConfig) -> None:
     settings = plain(cfg)
-    cases, peers, device, seconds, rounds, time_limit = (
-        settings.pop(key) for key in ("cases", "peers", "device", "seconds", "rounds", "time_limit")
+    cases, peers, device, beside_cpu, seconds, rounds = (
+        settings.pop(key) for key in ("cases", "peers", "device", "beside_cpu", "seconds", "rounds")
     )
+    limits = {key: _limit(key, settings.pop(key)) for key in _LIMITS}
     check_count("rounds", rounds)
+    check_choice("beside_cpu", beside_cpu, (True, False))
     device = _device(device)
     peers = _installed(peers if isinstance(peers, list) else [peers])
-    ours = dict.fromkeys(cell for case in cases for cell in sweep(settings | case, device))
-    rivals = {cell: list(filter(None, map(cell.for_peer, peers))) for cell in ours}
-    cells = list(dict.fromkeys(each for cell in ours for each in (cell, *rivals[cell])))
+    ours = [cell for case in cases for cell in sweep(settings | case, device)]
+    rivals = _rivals(ours, peers, beside_cpu and device != "cpu")
+    cells = list(dict.fromkeys(each for cell in rivals for each in (cell, *rivals[cell])))
+    if limits["total_time_limit"] < math.inf:
+        cells.sort(key=lambda cell: cell.library != "torchipf")
     claim_folder(cfg, [*REPORT, "speed.png"])
 
     # Rounds interleave the libraries, so that a busy spell of the machine favours none of them.
-    found: dict[Cell, Measurement] = {}
-    for cell in tqdm(cells * rounds, unit="cell", leave=False):
-        tries = [run_cell(cell, seconds, time_limit), *filter(None, [found.get(cell)])]
-        found[cell] = min(tries, key=lambda measurement: measurement.seconds or math.inf)
+    found = run_cells(tqdm(cells * rounds, unit="cell", leave=False), seconds, **limits)
     _report(rivals, found, device, peers)
+
+
+def _limit(name: str, value: Any) -> float:
+    if value is not None and not (isinstance(value, int | float) and value > 0):
+        raise ValueError(f"{name} is {value!r}, but must be a positive number or null")
+    return value or math.inf
 
 
 def _device(name: str) -> str:
@@ -50,7 +59,18 @@ def _device(name: str) -> str:
     check_choice("device", name.partition(":")[0], ("cpu", "cuda"))
     if name != "cpu" and not torch.cuda.is_available():
         raise ValueError(f"device is {name!r}, but torch finds no CUDA device")
+    checked_device(name)
     return name
+
+
+def _rivals(ours: list[Cell], peers: list[str], beside_cpu: bool) -> dict[Cell, list[Cell]]:
+    """Each of our cells with its peers' cells, and after its work on the CPU if that is wanted."""
+    rivals: dict[Cell, list[Cell]] = {}
+    for cell in ours:
+        if beside_cpu:
+            rivals.setdefault(cell.on_cpu, [])
+        rivals[cell] = list(filter(None, map(cell.for_peer, peers)))
+    return rivals
 
 
 def _installed(peers: list[str]) -> list[str]:
@@ -75,7 +95,7 @@ def _hardware(device: str) -> str:
     return f"{name}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
 
 
-def _label(cell: Cell) -> str:
+def _label(cell: Cell, device: str) -> str:
     words = [
         cell.system,
         cell.filter,
@@ -83,41 +103,48 @@ def _label(cell: Cell) -> str:
         f"n={cell.size} T={cell.steps} {cell.dtype}",
         cell.model if cell.system == "lorenz96" else "",
         "" if cell.execution == "eager" else cell.execution,
+        "" if cell.device == device else "on the CPU",
         "backward" if cell.backward else "",
         f"checkpoint={cell.checkpoint_steps}" if cell.checkpoint_steps else "",
     ]
     return " ".join(filter(None, words))
 
 
+def _ratios(slow: Measurement, fast: Measurement) -> str:
+    pairs = (slow.forward, fast.forward), (slow.with_backward, fast.with_backward)
+    return ", ".join(f"{a / b:.1f}×" for a, b in pairs if a and b)
+
+
 def _report(
     rivals: dict[Cell, list[Cell]], found: dict[Cell, Measurement], device: str, peers: list[str]
 ) -> None:
-    rows: list[list[Any]] = [
-        ["work", "library", "forward µs", "+ backward µs", "first call s", "peak MB", "ours is", ""]
-    ]
+    beside_cpu = any(cell.device != device for cell in rivals)
+    headings = ["work", "library", "forward µs", "+ backward µs", "first call s", "peak MB"]
+    rows: list[list[Any]] = [[*headings, "ours is", *["against the CPU"] * beside_cpu, ""]]
     times: dict[str, dict[str, float]] = {}
     for cell, others in rivals.items():
-        per_step, own = 1e6 / (cell.members * cell.steps), found[cell]
-        times[_label(cell)] = {}
+        per_step, label = 1e6 / (cell.members * cell.steps), _label(cell, device)
+        times[label] = {}
         for each in (cell, *others):
             result = found[each]
-            pairs = (result.forward, own.forward), (result.with_backward, own.with_backward)
-            ratio = each != cell and ", ".join(f"{a / b:.1f}×" for a, b in pairs if a and b)
+            gains = [_ratios(result, found[cell]) if each != cell else None]
+            if beside_cpu:
+                gains.append(_ratios(found[cell.on_cpu], result) if each.device != "cpu" else None)
             rows.append(
                 [
-                    _label(cell) if each == cell else "",
+                    label if each == cell else "",
                     each.library,
                     *(time and time * per_step for time in (result.forward, result.with_backward)),
                     result.first_call,
                     result.peak_bytes and round(result.peak_bytes / 1e6),
-                    ratio or None,
+                    *gains,
                     result.failure or result.route,
                 ]
             )
             if result.seconds:
-                times[_label(cell)][each.library] = result.seconds * per_step
+                times[label][each.library] = result.seconds * per_step
 
-    hardware = _hardware(device)
+    hardware = _hardware(device) + (f", beside {_hardware('cpu')}" if beside_cpu else "")
     text = f"{hardware}. Times are for one member's predict and update.\n\n{table(rows)}"
     print(text)
     document = {
