@@ -21,5 +21,5 @@ benchmark: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --constraint constraints.txt --editable ".[test,lint]"
+	$(BIN)/pip install --no-compile --constraint constraints.txt --editable ".[test,lint]"
 	touch $@

@@ -41,6 +41,11 @@ class Usage(NamedTuple):
         return f"{self.registers}, {self.spills:,}, {self.stack:,}"
 
 
+def bank_for(system: str) -> str:
+    """The one with which the manual runs it."""
+    return "ekf" if system == "imu" else "ukf"
+
+
 def traced(system: str, kind: str) -> Program:
     """The program that a sequence call on a card would compile."""
     model = getattr(ipf.systems, system)()
@@ -77,8 +82,8 @@ def usage(kernel: source.Source, architecture: str) -> Usage:
 def main(systems: list[str]) -> None:
     heads = [f"{way}, {name}" for way in ("Forward", "Backward") for name in ARCHITECTURES]
     print(f"| System | Filter | Worker | {' | '.join(heads)} |\n|---|---|---|{'--:|' * len(heads)}")
-    cases = [(name, "ukf") for name in systems]
-    cases += [(name, "ekf") for name in ("labyrinth", "imu", "lorenz96") if name in systems]
+    cases = [(name, bank_for(name)) for name in systems]
+    cases += [(name, "ekf") for name in ("labyrinth", "lorenz96") if name in systems]
     cases += [(name, "particles") for name in ("growth", "terrain") if name in systems]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
         for system, kind in cases:

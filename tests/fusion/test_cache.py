@@ -2,8 +2,11 @@
 
 import logging
 import os
+import re
+import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -85,3 +88,19 @@ def test_the_compiler_from_pypi_is_the_last_resort(monkeypatch):
     monkeypatch.setattr("shutil.which", lambda _: None)
     monkeypatch.setattr("importlib.util.find_spec", lambda name: name == "ziglang")
     assert compiler.find()[1:3] == ["-m", "ziglang"]
+
+
+def test_a_compiler_on_windows_keeps_its_backslashes(monkeypatch):
+    named = {"CXX": r'"C:\Program Files\mingw\g++.exe" -m64'}
+    monkeypatch.setattr(compiler, "os", SimpleNamespace(name="nt", environ=named))
+    monkeypatch.setattr("shutil.which", lambda name: name)
+    assert compiler.find() == [r"C:\Program Files\mingw\g++.exe", "-m64"]
+
+
+@pytest.mark.skipif(not (sys.platform == "linux" and shutil.which("clang++")), reason="no Clang")
+def test_a_loop_from_clang_brings_no_threads_of_its_own(folder, monkeypatch):
+    monkeypatch.setenv("CXX", "clang++")
+    bank = ipf.UKFBank(scalar(dynamics=lambda x: x.sin().asin()), fuse=True)
+    assert bank(column(1).expand(40, 1, 1)).mean.isfinite().all()
+    (library,) = folder.iterdir()
+    assert not re.search(rb"lib[gi]?omp", library.read_bytes())

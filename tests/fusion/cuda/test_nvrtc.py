@@ -2,7 +2,7 @@
 
 import pytest
 
-from scripts.cuda_kernels import ARCHITECTURES, SYSTEMS, sources, usage
+from scripts.cuda_kernels import ARCHITECTURES, SYSTEMS, bank_for, sources, usage
 from torchipf.fusion.cuda import nvrtc
 
 pytestmark = pytest.mark.skipif(nvrtc.library() is None, reason="NVRTC is not installed")
@@ -12,7 +12,7 @@ LONG_STEPS = {"imu", "lorenz63"}
 
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_bank_compiles_and_a_short_step_stays_in_registers(system, record_property):
-    kernel = next(sources(system, "ekf" if system == "imu" else "ukf"))
+    kernel = next(sources(system, bank_for(system)))
     for architecture in ARCHITECTURES:
         used = usage(kernel, architecture)
         record_property(architecture, used._asdict())
