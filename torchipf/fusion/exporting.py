@@ -68,7 +68,8 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
         torch.inference_mode(False),
         torch.enable_grad(),
     ):
-        recorded = make_fx(both)(x.detach().clone().requires_grad_())
+        # With its default table, torch 2.14 would drop a `detach` of the function's own.
+        recorded = make_fx(both, decomposition_table={})(x.detach().clone().requires_grad_())
     _free_of_strides(recorded.graph)
     _reattach(recorded.graph)
     recorded.recompile()
