@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchipf.filters import law_steps
@@ -111,5 +112,6 @@ def _shielded(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor]:
     """
     if not differentiated(members.mean, members.root):
         return members, members.mean.new_zeros(())
-    lost = 0 * (members.mean.sum(-1) + members.root[..., 0, 0]).detach()
-    return members.map(partial(select, lost == 0), spares.detach()), lost
+    whole = (members.mean.sum(-1) + members.root[..., 0, 0]).isfinite()
+    lost = torch.where(whole, 0, members.mean.new_full((), torch.nan))
+    return members.map(partial(select, whole), spares.detach()), lost
