@@ -25,5 +25,6 @@ def assert_routes_agree(work, leaves, tolerance=1e-8):
     fused, plain = outcome(True), outcome(False)
     assert_close(fused[0], plain[0], rtol=tolerance, atol=tolerance, equal_nan=True)
     for actual, expected in zip(fused[1], plain[1], strict=True):
-        assert_close(actual, expected, rtol=tolerance, atol=tolerance * (1 + expected.abs().max()))
+        scale = 1 + expected.abs().max().item()
+        assert_close(actual, expected, rtol=tolerance, atol=tolerance * scale)
     assert torch.equal(fused[2], plain[2])
