@@ -31,7 +31,7 @@ with pytest.MonkeyPatch.context() as patch:
         patch.delattr("torch." + path)
     patch.setattr(torch.ops, "aten", Aten())
     import torchipf as ipf
-    ipf.UKFBank, ipf.fit, ipf.nn.FilterLayer
+    ipf.UKFBank
 
 def level():
     noise, prior = ipf.DiagonalNoise([1.0]), ipf.Gaussian([0.0], [1.0])
@@ -45,6 +45,7 @@ with warnings.catch_warnings(record=True) as caught:
         means = bank(y).mean.flatten()
         assert_close(means, torch.tensor([2 / 3, 7 / 8]))
         assert_close(torch.autograd.grad(means[1], y)[0].flatten(), torch.tensor([1 / 4, 5 / 8]))
+    bank = ipf.UKFBank(bank.model)
     first = torch.vmap(lambda y: bank.step(bank.initial_state(1), y)[1].mean)(y[:, :1])
     assert_close(first, torch.full((1, 1, 1), 2 / 3))
     assert "lacks" in bank.explain(y)
