@@ -1,5 +1,6 @@
 """From a command's arguments, through Hydra, to its `run(cfg)`."""
 
+import gc
 import importlib
 import logging
 import os
@@ -84,7 +85,7 @@ class _Job:
         try:
             with folders.minding_folder(self.launched):
                 with signals.postponed():
-                    module = importlib.import_module(f"torchipf.commands.{self.command}")
+                    module = _imported(f"torchipf.commands.{self.command}")
                 slips.warn_of_unused(self.command, cfg)
                 slips.check_targets(plain(cfg))
                 return module.run(cfg)
@@ -95,6 +96,18 @@ class _Job:
             self.failure = error
         finally:
             os.environ[FULL_ERROR] = "1"
+
+
+def _imported(name: str) -> Any:
+    """Torch and Lightning make a million lasting objects, which the collector need not visit."""
+    if "torch" in sys.modules or not gc.isenabled():  # The process is somebody else's.
+        return importlib.import_module(name)
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _start(job: _Job, arguments: Sequence[str]) -> None:

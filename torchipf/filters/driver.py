@@ -47,9 +47,9 @@ class Filter(nn.Module, ABC, Generic[State]):
     needs_slopes = False
     unfusable: str | None = None
     fuse: bool | None = None
-    # The seconds that torch would have needed for the calls so far, and what was last tried.
+    # The seconds that torch would have needed for the calls so far, and the kinds last tried.
     spent = 0.0
-    tried: int | None = None
+    tried: tuple[int, ...] = ()
 
     def __init__(self, checkpoint_steps: int | None = None, fuse: bool | None = None) -> None:
         super().__init__()

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from torchipf.filters.driver import Filter
 
 AnyFilter: TypeAlias = "Filter[Any]"
+# Training goes back and forth between a few: full and short batches, with gradients and without.
+_KINDS = 32
 
 
 def before_sequence(
@@ -28,9 +30,7 @@ def before_sequence(
 ) -> None:
     """Check the model for a call, and try it unless the same call has passed before."""
     seen = _what_is_seen(route, rows, given)
-    tried = torch.compiler.is_compiling() or (
-        seen is not None and seen == filter.tried and has_passed(filter, state)
-    )
+    tried = torch.compiler.is_compiling() or (seen in filter.tried and has_passed(filter, state))
     if not tried:
         try_shapes(filter, state, rows.y[:, 0], rows[0].inputs)
     if readable(rows.y):
@@ -38,7 +38,7 @@ def before_sequence(
         filter.check_model(state.tensors()[0].detach(), rows[0].inputs, rows.y.shape[-1])
     if not tried:
         try_values(filter, state, rows, given)
-        filter.tried = seen
+        filter.tried = filter.tried if seen is None else (seen, *filter.tried[: _KINDS - 1])
 
 
 def try_shapes(filter: AnyFilter, state: TensorGroup, y: Tensor, inputs: Inputs) -> None:
