@@ -27,7 +27,11 @@ GROWTH = ipf.systems.growth()
 
 
 class Problem(NamedTuple):
-    """The error is the length of that of state @ `scored`, over the second half of the rows."""
+    """The error is the length of that of state @ `scored`, over the second half of the rows.
+
+    `default`, `bootstrap` and `reference` are counts of particles. The last are for the default
+    filter too, and are not plotted.
+    """
 
     model: ipf.StateSpaceModel
     scored: Tensor
@@ -35,6 +39,7 @@ class Problem(NamedTuple):
     runs: int = 208
     default: tuple[int, ...] = (100, 500)
     bootstrap: tuple[int, ...] = (500, 5000)
+    reference: tuple[int, ...] = ()
 
 
 def first(count: int, model: ipf.StateSpaceModel, rows: int, **options) -> Problem:
@@ -126,7 +131,7 @@ def fed_well() -> Problem:
     )
 
 
-_TO_CONVERGENCE = {"default": (100, 1000), "bootstrap": (1000, 20_000)}
+_TO_CONVERGENCE = {"default": (100, 1000), "bootstrap": (1000, 20_000), "reference": (4000,)}
 TUNED: dict[str, Callable[[], Problem]] = {
     "growth+9 rotated": partial(
         growth_beside, 9, True, runs=64, default=(20, 100), bootstrap=(500, 5000)
@@ -203,7 +208,8 @@ def measure(name: str, found: dict[str, dict[str, float]]) -> None:
     if name.startswith("growth"):
         found["exact"] = scores(*exact_growth(y), truth)
     filters: dict[str, ipf.Filter] = {"UKF 1": bank} if problem.bootstrap else {}
-    filters |= {f"default {n}": ipf.ImplicitParticleFilter(bank, n) for n in problem.default}
+    for kind, counts in ("default", problem.default), ("reference", problem.reference):
+        filters |= {f"{kind} {n}": ipf.ImplicitParticleFilter(bank, n) for n in counts}
     for n in problem.bootstrap:
         filters[f"bootstrap {n}"] = ipf.BootstrapParticleFilter(model, n, fuse=True)
     for label, filter in filters.items():
