@@ -32,7 +32,8 @@ def report(checkpoint, path):
     data = read_sequences(path, time="Time", **columns)
     trained = load_filter(checkpoint).double()
     untrained = copy.deepcopy(trained)
-    untrained.model.load_state_dict(ipf.systems.battery().state_dict())
+    # Only what was learned goes back: the prior stays that of the checkpoint.
+    untrained.model.load_state_dict(dict(ipf.systems.battery().named_parameters()), strict=False)
     vague = ipf.systems.battery(charge=0.5, charge_deviation=0.2).double().prior
     for name, filter in (("untrained", untrained), ("trained", trained)):
         print(f"{name}, from full: {score(filter, data.pad(), None)}")
