@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
 from tests.filters.samplers import kalman, random_linear, scalar
+from tests.fusion.routes import assert_routes_agree
 from tests.textbook import column
 
 
@@ -75,6 +76,21 @@ def test_localisation_lets_ten_members_track_forty_components():
         return (mean - states)[:, 100:].square().mean().sqrt()
 
     assert error(ipf.Localisation.ring(40, 12)) < 0.3 < 1 < error(None)
+
+
+def test_compiled_local_analyses_equal_those_of_torch(monkeypatch):
+    monkeypatch.setattr("torchipf.model.routing.PATIENCE", 0)
+    model = ipf.systems.lorenz96(12, learnable=True).double()
+    y = torch.randn(2, 3, 6, dtype=torch.float64)
+    y[0, 1, :4] = torch.nan
+
+    def work(fuse, generator):
+        near, fuse = ipf.Localisation.ring(12, 4, 2), None if fuse else False
+        return ipf.EnsembleKalmanFilter(model, 5, 1.02, near, fuse=fuse)(y, generator=generator)
+
+    assert_routes_agree(work, list(model.parameters()))
+    with torch.no_grad():
+        assert_routes_agree(work, [])
 
 
 def test_memory_grows_linearly_with_the_state():

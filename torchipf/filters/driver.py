@@ -90,6 +90,10 @@ class Filter(nn.Module, ABC, Generic[State]):
                 f"{type(self).__name__} has no smoother: use a bank or an ImplicitParticleFilter"
             )
 
+    def passing_numbers(self, size: int) -> int:
+        """The entries of the matrices that a member's step factors, and its state does not hold."""
+        return 0
+
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         """Refuse a model that this filter cannot serve. Runs once a call, and may read x back."""
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchipf import linalg
+from torchipf import fusion, linalg
 from torchipf.filters.bank import require_moments
 from torchipf.filters.driver import Filter
 from torchipf.filters.localisation import Localisation
@@ -160,6 +160,10 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
                 "and {}".format(*localisation.sizes, self.model.degrees_of_freedom, width)
             )
 
+    def passing_numbers(self, size: int) -> int:
+        near = 0 if self.localisation is None else self.localisation.weights.shape[-1]
+        return size * near**2 // self.num_members
+
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         analyses, count = (
             (1, width) if self.localisation is None else self.localisation.weights.shape
@@ -241,12 +245,20 @@ def _analyse_locally(
 ) -> tuple[Tensor, Tensor]:
     """`_analyse` for all n components side by side, each with its own k observations."""
     near, taper = localisation.neighbours, localisation.weights.to(A.dtype).sqrt()
-    shift, A, _, _ = _analyse(
+    shift, A = _analyse_one(
         A.mT.unsqueeze(-1),
         (Y[..., near] * taper).transpose(-3, -2),
         innovation[..., near] * taper,
         linalg.diagonal(R)[..., near].unsqueeze(-2),
-        observed[..., near] & (taper > 0),
+        (observed[..., near] & (taper > 0)).to(A.dtype),
         blur[..., near] * taper,
     )
     return shift.squeeze(-1), A.squeeze(-1).mT
+
+
+@fusion.routine(ranks=(2, 2, 1, 2, 1, 1))
+def _analyse_one(
+    A: Tensor, Y: Tensor, innovation: Tensor, R: Tensor, observed: Tensor, blur: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Many small factorisations are slow in torch, so these are compiled."""
+    return _analyse(A, Y, innovation, R, observed != 0, blur)[:2]

@@ -87,6 +87,9 @@ class IterativeImplicitFilter(GuidedFilter):
         log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
         return as_points(mode + radius * direction, size), log_reference(xi, root) - log_stretch
 
+    def passing_numbers(self, size: int) -> int:
+        return self.iterations * size**2
+
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super().check_model(x, inputs, width)
         user = type(self).__name__

@@ -73,6 +73,9 @@ class KalmanProposalFilter(GuidedFilter):
             return Gaussian.of(x, root.nan_to_num(0, 0, 0))
         return as_points(x, root.shape[-1])
 
+    def passing_numbers(self, size: int) -> int:
+        return 0 if self.carry_covariance else size**2
+
     def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
         super().check_model(x, inputs, width)
         self.bank.check_model(x, inputs, width)

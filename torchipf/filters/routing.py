@@ -65,6 +65,7 @@ def _too_short(
     gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
     members = x.numel() // x.shape[-1]
     entries = sum(tensor.numel() for tensor in others) // members
+    entries += filter.passing_numbers(x.shape[-1])
     if job := routing.current_job():
         seconds = routing.seconds_in_torch(job.rows, members, entries, gradients, job.calls)
         return _SHORT_JOB if routing.is_short(seconds) else None

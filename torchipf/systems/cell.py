@@ -14,8 +14,8 @@ _PIECES = 10
 
 def battery(
     capacity: float = 2.9,
-    charge: float = 0.99,
-    charge_deviation: float = 0.01,
+    charge: float = 0.999,
+    charge_deviation: float = 0.001,
     charge_drift: float = 1e-10,
 ) -> StateSpaceModel:
     """The state is the charge, as a share of the capacity, and the voltages of two RC branches.
@@ -26,7 +26,7 @@ def battery(
 
     Args:
         capacity: in Ah.
-        charge: at the start.
+        charge: at the start. By default the cell is full.
         charge_deviation: the standard deviation of that.
         charge_drift: the variance that counting the current adds to the charge in a second.
     """
