@@ -12,7 +12,6 @@ from torchipf.filters.draws import Conserving, Draws, Published, WhereItBends
 from torchipf.filters.mixture_smoothing import smooth_mixture
 from torchipf.filters.particles import ParticleFilter, Particles
 from torchipf.filters.results import Evidence
-from torchipf.fusion.modes import differentiated
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel
@@ -106,12 +105,10 @@ class ImplicitParticleFilter(ParticleFilter):
 
 
 def _shielded(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor]:
-    """While gradients are recorded, spares in place of lost members, and NaN (batch, N) for those.
+    """Spares in place of lost members, and NaN (batch, N) for those.
 
     NaN that entered the observation function would reach the gradients of its parameters.
     """
-    if not differentiated(members.mean, members.root):
-        return members, members.mean.new_zeros(())
     whole = (members.mean.sum(-1) + members.root[..., 0, 0]).isfinite()
     lost = torch.where(whole, 0, members.mean.new_full((), torch.nan))
     return members.map(partial(select, whole), spares.detach()), lost
