@@ -73,9 +73,12 @@ def _with_backward(
     assert work is not None
     first_call, peak, gradient = _warm_up(work, contender, cell)
     checks.check_gradient(cell, data, contender, gradient)
+    both, alone = _best(work, cell, seconds), forward.forward or 0
     return replace(
         forward,
-        with_backward=_best(work, cell, seconds),
+        # For a moment after they start, torch's threads may share one core and wait for each other.
+        forward=_best(contender.forward, cell, seconds) if alone > both else alone,
+        with_backward=both,
         first_call=max(first_call, forward.first_call or 0),
         peak_bytes=None if peak is None else max(peak, forward.peak_bytes or 0),
     )
