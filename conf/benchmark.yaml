@@ -12,7 +12,7 @@ defaults:
   - suite: null  # a ready-made set of these settings
 
 filters: [ukf, ekf, uipf]  # and eipf, bootstrap
-system: lorenz96          # robot (n = 3), drone (12), growth (1), imu (10), or layer for FilterLayer(5, 3)
+problem: lorenz96         # robot (n = 3), drone (12), growth (1), imu (10), or layer for FilterLayer(5, 3)
 particles: 10
 batch: 32
 size: 40                # n of Lorenz'96

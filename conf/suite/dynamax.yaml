@@ -7,7 +7,7 @@ steps: 100
 seconds: 0.5
 backward: true
 cases:
-  - {system: [robot, drone], batch: 1, steps: 10000}
+  - {problem: [robot, drone], batch: 1, steps: 10000}
   - {batch: 32}
   - {batch: 1, steps: 1000, backward: false}
-  - {system: layer, filters: ukf}
+  - {problem: layer, filters: ukf}

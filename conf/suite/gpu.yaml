@@ -11,9 +11,9 @@ time_limit: 90
 total_time_limit: 840
 memory_limit: 14
 cases:
-  - {system: robot, batch: [32768, 32]}
-  - {system: drone, filters: [ukf, ekf], batch: 4096}
-  - {system: growth, filters: uipf, batch: 1024, particles: 100}
-  - {system: growth, filters: bootstrap, batch: 256, particles: 1000}
+  - {problem: robot, batch: [32768, 32]}
+  - {problem: drone, filters: [ukf, ekf], batch: 4096}
+  - {problem: growth, filters: uipf, batch: 1024, particles: 100}
+  - {problem: growth, filters: bootstrap, batch: 256, particles: 1000}
   - {batch: 512}
   - {filters: uipf, batch: 32, particles: 10}

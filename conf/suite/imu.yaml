@@ -1,7 +1,7 @@
 # @package _global_
 # The shipped IMU model beside VQF, on one log.
 peers: [vqf]
-system: imu
+problem: imu
 filters: [ekf]
 batch: 1
 steps: 20000

@@ -4,7 +4,7 @@ peers: []
 rounds: 2
 steps: 100
 cases:
-  - {system: growth, filters: [uipf, bootstrap], particles: 100, backward: true}
+  - {problem: growth, filters: [uipf, bootstrap], particles: 100, backward: true}
   - {filters: [ukf, ekf], batch: [32, 320]}
   - {filters: [uipf, eipf], batch: 1, particles: 32}
   - {filters: [uipf, eipf], batch: 32, particles: 10}

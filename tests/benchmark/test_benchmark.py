@@ -37,13 +37,13 @@ def test_filterpy_is_timed_only_if_it_agrees(filter, monkeypatch):
 
 
 @pytest.mark.skipif(not find_spec("dynamax"), reason="the extra [peers] is not installed")
-@pytest.mark.parametrize("case", [{}, {"system": "drone", "size": 12, "batch": 1}], ids=str)
+@pytest.mark.parametrize("case", [{}, {"problem": "drone", "size": 12, "batch": 1}], ids=str)
 def test_dynamax_agrees(case):
     assert runner.run_cell(replace(CELL, **case).for_peer("dynamax"), 0, 300).failure is None
 
 
 def test_the_gru_has_as_many_parameters_as_the_layer():
-    cell = replace(CELL, system="layer", size=3, backward=True)
+    cell = replace(CELL, problem="layer", size=3, backward=True)
     data = ours.data_of(cell)
     (layer,), (gru,) = ours.contenders(cell, data), peers.gru(cell, data)
     counts = [sum(g.numel() for g in each.with_backward()) for each in (layer, gru)]

@@ -18,8 +18,8 @@ from torchipf.benchmark.cells import Cell, Measurement
 from torchipf.benchmark.memory import estimated_bytes
 from torchipf.commands import benchmark, main
 
-CELL = Cell("ukf", 1, 3, 3, 6, "float32", "user", "torch", True, None, "cpu", system="robot")
-PARTICLES = replace(CELL, filter="bootstrap", system="growth", size=1, particles=100)
+CELL = Cell("ukf", 1, 3, 3, 6, "float32", "user", "torch", True, None, "cpu", problem="robot")
+PARTICLES = replace(CELL, filter="bootstrap", problem="growth", size=1, particles=100)
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 
@@ -88,11 +88,11 @@ class Peak(TorchDispatchMode):
     "cell",
     [
         replace(CELL, batch=32),
-        replace(CELL, system="lorenz96", size=40),
+        replace(CELL, problem="lorenz96", size=40),
         replace(PARTICLES, filter="uipf"),
         PARTICLES,
     ],
-    ids=lambda cell: f"{cell.system}-{cell.filter}",
+    ids=lambda cell: f"{cell.problem}-{cell.filter}",
 )
 def test_the_estimate_of_memory_bounds_what_torch_holds(cell):
     cell = replace(cell, steps=3)

@@ -187,3 +187,10 @@ def test_a_clock_that_float32_rounds_is_warned_of(torchipf, words):
     words += " system=model.py:clocked filter=ekf data.path=d.csv"
     with pytest.warns(RuntimeWarning, match=r"inputs\['t'\] is float64"):
         torchipf(f"{words} data.observations=y data.inputs={{t:t}}")
+
+
+@pytest.mark.parametrize("path", sorted(CONF.glob("*.yaml")), ids=lambda path: path.stem)
+def test_no_plain_setting_is_named_like_a_group(path):
+    """Hydra would take `key=value` on the command line for a choice from that group."""
+    keys = re.findall(r"^(\w+): *[^\s#]", path.read_text("utf-8"), re.MULTILINE)
+    assert [key for key in keys if (CONF / key).is_dir()] == []

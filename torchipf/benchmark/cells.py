@@ -13,7 +13,7 @@ from torchipf.model.tensors import check_choice, check_count
 PEERS = ("dynamax", "filterpy", "gru", "vqf")
 _CHOICES = {
     "filter": ("ukf", "ekf", "uipf", "eipf", "bootstrap"),
-    "system": ("lorenz96", *SIZES),
+    "problem": ("lorenz96", *SIZES),
     "dtype": ("float32", "float64"),
     "model": ("shipped", "user"),
     "execution": ("eager", "fused", "torch", "compiled", "cuda_graph"),
@@ -37,7 +37,7 @@ class Cell:
     checkpoint_steps: int | None
     device: str
     library: str = "torchipf"
-    system: str = "lorenz96"
+    problem: str = "lorenz96"
 
     @property
     def members(self) -> int:
@@ -55,10 +55,10 @@ class Cell:
     def for_peer(self, library: str) -> "Cell | None":
         """The same work for another library, if that has the filter and the gradients."""
         serves = {
-            "dynamax": self.system in ("lorenz96", "robot", "drone"),
-            "filterpy": self.system == "lorenz96" and not self.backward,
-            "gru": self.system == "layer",
-            "vqf": self.system == "imu" and not self.backward,
+            "dynamax": self.problem in ("lorenz96", "robot", "drone"),
+            "filterpy": self.problem == "lorenz96" and not self.backward,
+            "gru": self.problem == "layer",
+            "vqf": self.problem == "imu" and not self.backward,
         }
         if self.has_particles or not serves[library]:
             return None
@@ -125,5 +125,5 @@ def sweep(settings: Mapping[str, Any], device: str) -> Iterator[Cell]:
         for key, least in (("particles", 1), ("batch", 1), ("size", 4), ("steps", 1)):
             check_count(key, chosen[key], least)
         cell = Cell(**chosen, device=device)
-        cell = replace(cell, size=SIZES.get(cell.system, cell.size))
+        cell = replace(cell, size=SIZES.get(cell.problem, cell.size))
         yield cell if cell.has_particles else replace(cell, particles=1)

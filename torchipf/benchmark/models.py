@@ -114,11 +114,11 @@ def swinging_imu(batch_size: int, steps: int) -> tuple[Tensor, Tensor, Tensor]:
     return gyroscope, accelerometer, magnetometer
 
 
-def build(system: str, size: int, *, shipped: bool, learnable: bool) -> ipf.StateSpaceModel:
-    if system == "growth":
+def build(problem: str, size: int, *, shipped: bool, learnable: bool) -> ipf.StateSpaceModel:
+    if problem == "growth":
         return ipf.systems.growth(learnable=learnable)
-    if system != "lorenz96":
-        return {"robot": robot, "drone": drone, "imu": ipf.systems.imu}[system]()
+    if problem != "lorenz96":
+        return {"robot": robot, "drone": drone, "imu": ipf.systems.imu}[problem]()
     model = ipf.systems.lorenz96(size, learnable=learnable)
     if not shipped:
         model.dynamics = RolledLorenz96(learnable=learnable)
@@ -126,10 +126,10 @@ def build(system: str, size: int, *, shipped: bool, learnable: bool) -> ipf.Stat
     return model
 
 
-def inputs_of(system: str, batch_size: int, steps: int) -> dict[str, Tensor]:
+def inputs_of(problem: str, batch_size: int, steps: int) -> dict[str, Tensor]:
     t = torch.arange(1.0, steps + 1).unsqueeze(-1).expand(batch_size, -1, -1)
-    if system == "robot":
+    if problem == "robot":
         return {"u": torch.cat([1 + 0.2 * (t / 50).sin(), 0.5 + 0.1 * (t / 70).cos()], -1)}
-    if system == "drone":
+    if problem == "drone":
         return {"u": 0.5 * (t * torch.tensor([0.011, 0.017, 0.023, 0.029])).sin()}
-    return {"t": t} if system == "growth" else {}
+    return {"t": t} if problem == "growth" else {}

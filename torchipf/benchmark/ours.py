@@ -24,16 +24,16 @@ def data_of(cell: Cell) -> Data:
             few.y[which], {k: u.expand(_DISTINCT, -1, -1)[which] for k, u in few.inputs.items()}
         )
     dtype, generator = getattr(torch, cell.dtype), torch.Generator().manual_seed(0)
-    if cell.system == "layer":
+    if cell.problem == "layer":
         shape = cell.batch, cell.steps, LAYER_FEATURES
         return Data(torch.randn(shape, dtype=dtype, generator=generator), {})
-    if cell.system == "imu":
+    if cell.problem == "imu":
         sensors = (each.to(dtype) for each in models.swinging_imu(cell.batch, cell.steps))
         return Data(*ipf.systems.imu_rows(*sensors, dt=models.IMU_STEP)[:2])
     inputs = {
-        k: u.to(dtype) for k, u in models.inputs_of(cell.system, cell.batch, cell.steps).items()
+        k: u.to(dtype) for k, u in models.inputs_of(cell.problem, cell.batch, cell.steps).items()
     }
-    truth = models.build(cell.system, cell.size, shipped=True, learnable=False).to(dtype)
+    truth = models.build(cell.problem, cell.size, shipped=True, learnable=False).to(dtype)
     with torch.no_grad():
         y = ipf.simulate(truth, cell.steps, cell.batch, inputs=inputs, generator=generator)[1]
     return Data(y, inputs)
@@ -53,7 +53,7 @@ def around(model: ipf.StateSpaceModel, cell: Cell) -> ipf.Filter:
 
 def build(cell: Cell) -> ipf.Filter:
     shipped = cell.model == "shipped"
-    model = models.build(cell.system, cell.size, shipped=shipped, learnable=cell.backward)
+    model = models.build(cell.problem, cell.size, shipped=shipped, learnable=cell.backward)
     return around(model, cell).to(cell.device, getattr(torch, cell.dtype))
 
 
@@ -77,7 +77,7 @@ def recurrent(module: torch.nn.Module, cell: Cell, features: Tensor) -> Contende
 
 def contenders(cell: Cell, data: Data) -> Iterator[Contender]:
     y, inputs = data.y.to(cell.device), {k: u.to(cell.device) for k, u in data.inputs.items()}
-    if cell.system == "layer":
+    if cell.problem == "layer":
         contender = recurrent(module := layer(cell), cell, y)
         yield contender._replace(route=lambda: module.filter.explain(y, {"features": y}))
         return

@@ -59,7 +59,7 @@ def _instruments(xp: Any, x: Any, _: Any) -> Any:
     return xp.concatenate([x[:3], FIELD[0] * north + FIELD[1] * up, x[9:]])
 
 
-# For each system, its ways to write the dynamics, and its observation.
+# For each problem, its ways to write the dynamics, and its observation.
 _FORMS: dict[str, tuple[list[Callable[..., Any]], Callable[..., Any]]] = {
     "lorenz96": ([partial(_step, _rolled), partial(_step, _padded)], _observe),
     "robot": ([_drive], _ranges),
@@ -94,7 +94,7 @@ def dynamax(
     if cell.filter == "ukf":
         points = ssm.UKFHyperParams(math.sqrt(3 / cell.size), 2, 0)
         run = partial(ssm.unscented_kalman_filter, hyperparams=points)
-    forms, observation = _FORMS[cell.system]
+    forms, observation = _FORMS[cell.problem]
 
     def contender(dynamics: Callable[..., Any]) -> Contender:
         def one(theta: Any, y: Any, u: Any) -> Any:

@@ -97,11 +97,11 @@ def _hardware(device: str) -> str:
 
 def _label(cell: Cell, device: str) -> str:
     words = [
-        cell.system,
+        cell.problem,
         cell.filter,
         f"{cell.batch}×{cell.particles}" if cell.has_particles else str(cell.batch),
         f"n={cell.size} T={cell.steps} {cell.dtype}",
-        cell.model if cell.system == "lorenz96" else "",
+        cell.model if cell.problem == "lorenz96" else "",
         "" if cell.execution == "eager" else cell.execution,
         "" if cell.device == device else "on the CPU",
         "backward" if cell.backward else "",
