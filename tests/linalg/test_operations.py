@@ -146,3 +146,12 @@ def test_a_dependent_column_gets_a_row_of_zeros_and_hides_no_other(dtype):
     root = triangularise(rows, rows.new_zeros(4), 8 * torch.finfo(dtype).eps * rows.norm(dim=0))
     assert root.any(-1).tolist() == [True, False, False, True]
     assert_close(root.mT @ root, rows.mT @ rows)
+
+
+@pytest.mark.parametrize("common", [0, 1e4], ids=["independent", "nearly dependent"])
+def test_a_large_root_in_float32_keeps_small_deviations_beside_a_wide_one(common):
+    rows = torch.randn(3, 30, 20)
+    rows[1, 0] += common
+    root = triangularise(rows, torch.ones(20), torch.zeros(20))
+    exact = torch.linalg.cholesky(rows.double().mT @ rows.double() + torch.eye(20), upper=True)
+    assert_close(root.double(), exact, rtol=1e-4, atol=5e-3)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchipf import fusion
-from torchipf.fusion.modes import differentiated, known_zero
+from torchipf.fusion.modes import differentiated, is_plain, known_zero
 from torchipf.linalg.factors import diagonal, is_finite, solve_root
 
 # On CUDA torch factors taller matrices, or fewer of this height, one after another.
 _BATCHED_ROWS, _BATCHED_COUNT = 256, 16
 # A fold of wider ones would remove too few rows to pay.
 _BATCHED_COLUMNS = 192
+_LARGE = 16
 
 
 @fusion.primitive(ranks=(2, 1, 1, 2))
@@ -35,9 +36,7 @@ def triangularise(
     if not known_zero(tolerance):
         # Rows near the size of rounding keep what it leaves of a column from hiding later ones.
         tolerance = tolerance.detach()
-        trial = _householder(
-            plain, torch.addcmul(floor + empty, tolerance, tolerance, value=1 / 16)
-        )
+        trial = _triangle(plain, torch.addcmul(floor + empty, tolerance, tolerance, value=1 / 16))
         dependent = empty | (diagonal(trial).abs() <= tolerance)
     variances = torch.addcmul(variances, dependent.to(rows.dtype), squares + empty)
     return _root(rows, variances, squared, ~dependent)
@@ -53,7 +52,7 @@ def regular_root(rows: Tensor, variances: Tensor, *squared: Tensor) -> Tensor:
 def _root(
     rows: Tensor, variances: Tensor, squared: Tensor | None = None, kept: Tensor | None = None
 ) -> Tensor:
-    root = _householder(rows.detach(), variances.detach())
+    root = _triangle(rows.detach(), variances.detach())
     root, finite = torch.where(diagonal(root).unsqueeze(-1) < 0, -root, root), is_finite(root)
     if differentiated(rows, variances, rows if squared is None else squared):
         # For any fixed U the root is chol(U⁻ᵀ(DᵀD + V)U⁻¹)U. That matrix is the identity but for
@@ -71,13 +70,25 @@ def _root(
     return torch.where(finite, root if kept is None else root * kept.unsqueeze(-1), torch.nan)
 
 
-def _householder(rows: Tensor, variances: Tensor) -> Tensor:
+def _triangle(rows: Tensor, variances: Tensor) -> Tensor:
     """The root but for the signs of its rows."""
+    if (quick := _by_cholesky(rows, variances)) is not None:
+        return quick
     floor = torch.diag_embed(variances.sqrt()).expand(*rows.shape[:-2], -1, -1)
     stacked = torch.cat([rows, floor], -2)
     if not rows.is_cpu and rows.shape[:-2].numel() >= _BATCHED_COUNT:
         stacked = folded(stacked)
     return torch.linalg.qr(stacked, mode="r")[1]
+
+
+def _by_cholesky(rows: Tensor, variances: Tensor) -> Tensor | None:
+    """A large root in a fraction of the time, unless a pivot cancels eight bits."""
+    if not (rows.is_cpu and is_plain(rows) and rows.shape[-1] >= _LARGE):
+        return None
+    gram = rows.mT @ rows + torch.diag_embed(variances)
+    root, failed = torch.linalg.cholesky_ex(gram, upper=True)
+    sound = not failed.any() and (256 * diagonal(root).square() > diagonal(gram)).all()
+    return root if sound else None
 
 
 def folded(rows: Tensor) -> Tensor:
