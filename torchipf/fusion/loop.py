@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchipf.fusion import draws, trees
 from torchipf.fusion.ir.graph import Unfusable
+from torchipf.fusion.kernel import Kernel
 from torchipf.fusion.modes import has_storage
 from torchipf.fusion.reference import Reference
 from torchipf.fusion.scan import Scan
-from torchipf.fusion.targets import KERNELS, Kernel
+from torchipf.fusion.targets import KERNELS
 from torchipf.fusion.tracing.recording import Recording
 from torchipf.fusion.tracing.trace import Trace
 
@@ -113,6 +114,7 @@ class Loop:
 
 
 def _finite(*tensors: Tensor) -> bool:
+    """Unlike `known_finite`, this looks on any device."""
     return all(math.isfinite(x.sum()) for x in tensors)
 
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchipf.fusion import kernel
 from torchipf.fusion.cuda import driver, nvrtc
 from torchipf.fusion.cuda.source import generate
 from torchipf.fusion.ir.graph import Unfusable
@@ -19,8 +20,8 @@ from torchipf.fusion.ir.program import Program
 _WORKERS_MEMORY = 2**26
 
 
-class Kernel:
-    """A program as CUDA code. `targets.Kernel` says what each method does."""
+class Kernel(kernel.Kernel):
+    """A program as CUDA code."""
 
     @staticmethod
     def missing() -> str | None:
@@ -32,25 +33,20 @@ class Kernel:
     def layout(state: Sequence[Tensor]) -> tuple[int, bool]:
         return 1, False
 
-    def __init__(
-        self, program: Program, dtype: torch.dtype, device: torch.device, purpose: str
-    ) -> None:
-        self._source, self._device, self._purpose = generate(program, dtype), device, purpose
-        self._writes = [value.shape for value in program.writes]
-        self._remembered = sum(node.size for node in program.remembered)
-        self._results = sum(value.ids.size for value in program.results)
+    def write_source(self, program: Program, dtype: torch.dtype) -> None:
+        self._source = generate(program, dtype)
 
     def loaded(self) -> "Kernel":
-        architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(self._device))
+        architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(self.device))
         try:
-            cubin = nvrtc.cubin(self._source.text, architecture, self._purpose)
-            self._function = driver.Function(cubin, self._device)
+            cubin = nvrtc.cubin(self._source.text, architecture, self.purpose)
+            self._function = driver.Function(cubin, self.device)
         except OSError as error:
-            raise Unfusable(f"it could not be compiled for {self._device}: {error}") from None
+            raise Unfusable(f"it could not be compiled for {self.device}: {error}") from None
         return self
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
-        return self._empty(state[0], rows, self._remembered)
+        return self._empty(state[0], rows, self.history_size)
 
     def _empty(self, like: Tensor, rows: int, entries: int) -> Tensor:
         """(sequence, row, entry), laid out so that a warp's threads touch adjacent numbers."""
@@ -74,10 +70,10 @@ class Kernel:
         history: Tensor | None,
     ) -> tuple[list[Tensor], list[Tensor], Tensor]:
         like, (sequences, rows), source = state[0], reads[0].shape[:2], self._source
-        workers = min(sequences, 1 + _WORKERS_MEMORY // (1 + source.workspace + self._results))
+        workers = min(sequences, 1 + _WORKERS_MEMORY // (1 + source.workspace + self.result_size))
         last = [self._empty(like, 1, part[0].numel()) for part in state]
-        writes = [self._empty(like, rows, math.prod(shape)) for shape in self._writes]
-        results = like.new_empty(workers, self._results)
+        writes = [self._empty(like, rows, math.prod(shape)) for shape in self.write_shapes]
+        results = like.new_empty(workers, self.result_size)
         workspaces = like.new_empty(workers, source.workspace)
         streams = [self._coalesced(part.unsqueeze(1)) for part in state]
         streams += [*last, *map(self._coalesced, reads), *writes]
@@ -90,7 +86,7 @@ class Kernel:
         try:
             self._function.launch(blocks, source.threads, job)
         except OSError as error:
-            raise Unfusable(f"it could not be launched on {self._device}: {error}") from None
+            raise Unfusable(f"it could not be launched on {self.device}: {error}") from None
 
         def plain(x: Tensor, *shape: int) -> Tensor:
             """Contiguous, and no view, which autograd would not let a user change in place."""
@@ -98,6 +94,6 @@ class Kernel:
 
         return (
             [plain(x, *part.shape) for x, part in zip(last, state, strict=True)],
-            [plain(x, sequences, rows, *s) for x, s in zip(writes, self._writes, strict=True)],
+            [plain(x, sequences, rows, *s) for x, s in zip(writes, self.write_shapes, strict=True)],
             results.sum(0),
         )

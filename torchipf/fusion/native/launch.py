@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchipf.fusion import kernel
 from torchipf.fusion.codegen.types import NUMBERS
 from torchipf.fusion.ir.graph import Unfusable
 from torchipf.fusion.ir.program import Program
@@ -20,8 +21,8 @@ from torchipf.fusion.native.source import generate
 _LARGEST_GROUP = 2**21
 
 
-class Kernel:
-    """A program as the processor's own code. `targets.Kernel` says what each method does."""
+class Kernel(kernel.Kernel):
+    """A program as the processor's own code."""
 
     @staticmethod
     def missing() -> str | None:
@@ -42,21 +43,15 @@ class Kernel:
         # Large matrices of many members would crowd the cache in wide vectors.
         return narrow if size <= 32 or (members > 1 and size > 256 * members) else widest, False
 
-    def __init__(
-        self, program: Program, dtype: torch.dtype, device: torch.device, purpose: str
-    ) -> None:
+    def write_source(self, program: Program, dtype: torch.dtype) -> None:
         self._text, workspace = generate(program, NUMBERS[dtype])
-        self._purpose = purpose
         graph = program.graph
         self._workspace = workspace * graph.lanes
         self._side_by_side = graph.lanes if graph.time.wide else 1
-        self._writes = [value.shape for value in program.writes]
-        self._remembered = sum(node.size for node in program.remembered)
-        self._results = sum(value.ids.size for value in program.results)
 
     def loaded(self) -> "Kernel":
         try:
-            self._run = compiler.library(self._text, self._purpose).run
+            self._run = compiler.library(self._text, self.purpose).run
         except OSError as error:
             raise Unfusable(f"it could not be compiled: {error}") from None
         self._run.argtypes, self._run.restype = [ctypes.c_void_p], None
@@ -64,7 +59,7 @@ class Kernel:
 
     def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
         sequences = math.ceil(len(state[0]) / self._side_by_side) * self._side_by_side
-        return state[0].new_empty(sequences * rows * self._remembered)
+        return state[0].new_empty(sequences * rows * self.history_size)
 
     def __call__(
         self,
@@ -76,13 +71,13 @@ class Kernel:
     ) -> tuple[list[Tensor], list[Tensor], Tensor]:
         like, (sequences, rows) = state[0], reads[0].shape[:2]
         last = [like.new_empty(part.shape) for part in state]
-        writes = [like.new_empty(sequences, rows, *shape) for shape in self._writes]
+        writes = [like.new_empty(sequences, rows, *shape) for shape in self.write_shapes]
         tensors = [*(part.unsqueeze(1) for part in (*state, *last)), *reads, *writes]
         tensors = [
             t if t.is_contiguous() or t[0, 0].is_contiguous() else t.contiguous() for t in tensors
         ]
         streams = [word for t in tensors for word in (t.data_ptr(), *t.stride()[:2])]
-        results = like.new_empty(self._workers(sequences), self._results)
+        results = like.new_empty(self._workers(sequences), self.result_size)
         self._start((sequences, rows, backwards), arguments, history, results, streams)
         return last, writes, results.sum(0)
 
@@ -93,7 +88,10 @@ class Kernel:
         its step from one sequence to the next.
         """
         count, like = leading.numel(), reads[0][0]
-        idle, writes = like.new_empty(count), [like.new_empty(leading + s) for s in self._writes]
+        idle, writes = (
+            like.new_empty(count),
+            [like.new_empty(leading + s) for s in self.write_shapes],
+        )
         pairs = [(idle, 1), (idle, 1), *reads, *[(x, x.numel() // count) for x in writes]]
         streams = [word for x, step in pairs for word in (x.data_ptr(), step, 0)]
         self._start((count, 1, False), idle, None, idle, streams)
