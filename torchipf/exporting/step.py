@@ -30,7 +30,7 @@ def step_in_c(
         inputs = {k: u if needed(k) else torch.where(unseen, 1, u) for k, u in inputs.items()}
         state, evidence = bank.advance(state, y, inputs, None)
         checks = [torch.where(unseen[:, 0], 0, x) for x in (evidence.log_likelihood, evidence.nis)]
-        return state.map(lambda part: part), (state.variance.sqrt(), *checks)
+        return state.bare(), (state.variance.sqrt(), *checks)
 
     rows = y.unsqueeze(1), {name: value.unsqueeze(1) for name, value in inputs.items()}
     options: dict[str, Any] = {"against": routing.never(bank), "jacobians": bank.needs_jacobians}

@@ -168,7 +168,7 @@ class Filter(nn.Module, ABC, Generic[State]):
                 trial.try_values(self, state, now.as_sequence(), inputs or {})
             with routing.for_a_step(self, y_t, state):
                 following, fields = self._take(state, now, generator, return_covariance)
-        following = following.map(lambda part: part)  # Of the same class as the state before.
+        following = following.bare()  # Of the same class as the state before.
         result = now.result(fields, following)
         if first:
             now.warn_of_rounding(result)
@@ -283,7 +283,7 @@ class Filter(nn.Module, ABC, Generic[State]):
         def step(state: State, now: Any, generator: Generators) -> tuple[State, Any]:
             *row, spare = now
             state, fields = self._take(state, Rows(*row), generator, covariance, spare)
-            state = state.map(lambda part: part)  # Without what a posterior also remembers.
+            state = state.bare()
             return state, (fields, state if history else None)
 
         def in_every_row(part: Tensor) -> Tensor:

@@ -169,7 +169,7 @@ class Gaussian(TensorGroup):
 
 def _as_dict(gaussian: Gaussian) -> dict[str, Tensor]:
     """The tensors as they are held, and not as they were given."""
-    return gaussian.map(lambda part: part).parts()
+    return gaussian.bare().parts()
 
 
 pass_as_dict(Gaussian, _as_dict, Gaussian.from_parts)

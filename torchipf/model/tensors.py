@@ -27,6 +27,10 @@ class TensorGroup(Saved, ABC):
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, together with its counterparts in `others`."""
 
+    def bare(self) -> Self:
+        """The same tensors, without what a subclass such as a posterior also remembers."""
+        return self.map(lambda part: part)
+
     def tensors(self) -> list[Tensor]:
         found: list[Tensor] = []
 
