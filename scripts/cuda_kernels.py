@@ -15,11 +15,12 @@ from unittest import mock
 import torch
 
 import torchipf as ipf
+from torchipf.checks.shapes import check_shapes
+from torchipf.compiler import route
+from torchipf.compiler.backends.cuda import launch, nvrtc, source
+from torchipf.compiler.backends.targets import KERNELS
+from torchipf.compiler.ir.program import Program
 from torchipf.exporting.inputs import input_widths, made_up
-from torchipf.fusion import route
-from torchipf.fusion.cuda import launch, nvrtc, source
-from torchipf.fusion.ir.program import Program
-from torchipf.fusion.targets import KERNELS
 
 ARCHITECTURES = ("sm_75", "sm_90")
 SYSTEMS = sorted(set(ipf.systems.__all__) - {"Lorenz96", "fully_observed", "imu_rows"})
@@ -52,7 +53,7 @@ def traced(system: str, kind: str) -> Program:
     x = model.prior_mean.detach().unsqueeze(0)
     with warnings.catch_warnings(action="ignore"):
         row = made_up(input_widths(model, x, {}), x)
-    y = x.new_full((1, 1, model.view.audit(x, row)), torch.nan)
+    y = x.new_full((1, 1, check_shapes(model.view, x, row)), torch.nan)
     with (
         mock.patch.dict(KERNELS, cpu=launch.Kernel),
         mock.patch.object(route, "_PLANS", OrderedDict()),

@@ -16,7 +16,7 @@ def _seed():
 def both_paths(request, monkeypatch):
     """Every call takes the one route, however short or long it is, wherever it can."""
     patience = 0 if request.param == "fused" else math.inf
-    monkeypatch.setattr("torchipf.model.routing.PATIENCE", patience)
+    monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", patience)
 
 
 @pytest.fixture(scope="session")

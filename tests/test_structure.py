@@ -31,14 +31,15 @@ def borrowed(source):
 
 
 def test_an_underscore_means_this_file_only():
-    """`fusion` alone may use torch's private names."""
-    files = [path for path in ROOT.rglob("*.py") if "fusion" not in path.relative_to(ROOT).parts]
+    """`runtime` and `compiler` alone may use torch's private names."""
+    allowed = {"runtime", "compiler"}
+    files = [path for path in ROOT.rglob("*.py") if path.relative_to(ROOT).parts[0] not in allowed]
     found = {path.name: names for path in files if (names := borrowed(path.read_text("utf-8")))}
     assert found == {}
 
 
 def test_no_filter_knows_what_an_angle_is():
-    files = (ROOT / "filters").glob("*.py")
+    files = (ROOT / "filters").rglob("*.py")
     assert [path.name for path in files if re.search(r"\bangle", path.read_text("utf-8"))] == []
 
 

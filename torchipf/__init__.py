@@ -3,11 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from torchipf import saving
+from torchipf import compat, saving
 
 __version__ = "0.1.0"
 
 saving.allow_loading()
+compat.install()
 
 __all__ = [
     "BootstrapParticleFilter",
@@ -64,10 +65,9 @@ if TYPE_CHECKING:
         FullNoise,
         Gaussian,
         NonAdditive,
-        Simulation,
         StateSpaceModel,
-        simulate,
     )
+    from torchipf.simulation import Simulation, simulate
 else:
 
     def __getattr__(name: str) -> object:
@@ -75,7 +75,7 @@ else:
             return importlib.import_module(f"{__name__}.{name}")
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        packages = ("model", "filters", "fitting", "exporting")
+        packages = ("model", "filters", "simulation", "fitting", "exporting")
         homes = (importlib.import_module(f"{__name__}.{package}") for package in packages)
         globals()[name] = getattr(next(home for home in homes if name in home.__all__), name)
         return globals()[name]

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from torchipf.fusion import Route
+from torchipf.compiler import Route
 
 TRAIN = (
     "train system=model.py system@truth=model.py filter=ukf simulation.sequences=3 "
@@ -29,7 +29,7 @@ def fused(monkeypatch):
 
 def test_a_run_that_is_compiled_midway_resumes_bit_for_bit(torchipf, fused, monkeypatch):
     # A step counts for about 0.07 s, so the sixth is the first to be compiled.
-    monkeypatch.setattr("torchipf.model.routing.PATIENCE", 0.4)
+    monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0.4)
     torchipf(f"{TRAIN} trainer.max_epochs=3 hydra.run.dir=whole")
     unbroken, fused[True] = fused[True], []
     torchipf(f"{TRAIN} trainer.max_epochs=1 hydra.run.dir=parts")

@@ -12,8 +12,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchipf as ipf
+from tests.compiler.random_models import Case
 from tests.exporting.programs import STRICT, answer, built, estimates, expected
-from tests.fusion.random_models import Case
 from tests.textbook import scalar, with_gaps
 from torchipf import spaces
 from torchipf.files import FileError, read_sequences

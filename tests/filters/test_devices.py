@@ -10,8 +10,8 @@ from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
 from tests.textbook import BANKS, RANDOM, Linear, column, pendulum, scalar, seeded, swing
-from torchipf.fusion.draws import uniform
-from torchipf.linalg.factors import solve_root
+from torchipf.compiler.draws import uniform
+from torchipf.linalg.factors import solve_factor
 from torchipf.linalg.orthogonal import folded
 from torchipf.model.disturbance import Disturbance
 
@@ -138,7 +138,7 @@ def test_apples_triangular_solver_never_has_to_broadcast(monkeypatch):
     root, right = torch.eye(2) * 2, torch.ones(3, 2, 1)
     monkeypatch.setattr(torch.Tensor, "is_mps", True)
     monkeypatch.setattr(torch.linalg, "solve_triangular", lambda a, b, upper: (a.shape, b.shape))
-    assert solve_root(root, right) == ((3, 2, 2), (3, 2, 1))
+    assert solve_factor(root, right) == ((3, 2, 2), (3, 2, 1))
 
 
 def test_a_float32_run_makes_no_float64_tensor(make, both_paths):

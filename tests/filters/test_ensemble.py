@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
+from tests.compiler.routes import assert_routes_agree
 from tests.filters.samplers import kalman, random_linear, scalar
-from tests.fusion.routes import assert_routes_agree
 from tests.textbook import column
 
 
@@ -79,7 +79,7 @@ def test_localisation_lets_ten_members_track_forty_components():
 
 
 def test_compiled_local_analyses_equal_those_of_torch(monkeypatch):
-    monkeypatch.setattr("torchipf.model.routing.PATIENCE", 0)
+    monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
     model = ipf.systems.lorenz96(12, learnable=True).double()
     y = torch.randn(2, 3, 6, dtype=torch.float64)
     y[0, 1, :4] = torch.nan

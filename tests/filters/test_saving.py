@@ -51,7 +51,7 @@ def test_a_layer_goes_on_and_a_state_on_a_space_does():
 
 def test_a_file_holds_neither_the_graph_nor_the_rest_of_a_view():
     means = torch.rand(2, 100_000, 2, requires_grad=True) * 2
-    state = ipf.Gaussian(means[:, -1], [1.0, 1.0]).with_root()
+    state = ipf.Gaussian(means[:, -1], [1.0, 1.0]).factorised()
     file = saved(state)
     assert len(file.getvalue()) < 4000
     assert not torch.load(file).mean.requires_grad

@@ -8,11 +8,11 @@ from torch.distributions import Poisson
 from torch.testing import assert_close
 
 import torchipf as ipf
+from tests.compiler.routes import assert_routes_agree
 from tests.filters.every import column
-from tests.fusion.routes import assert_routes_agree
 from tests.textbook import Linear, scalar, with_gaps
 from torchipf.filters import bends
-from torchipf.model import lattice
+from torchipf.filters.implicit import lattice
 
 
 def default(model, count, **options):

@@ -124,7 +124,7 @@ def test_a_singular_matrix_that_was_rounded_to_float32_is_repaired():
     direction = torch.randn(50, 6, 1)
     noise = (direction @ direction.mT).double()
     assert (torch.linalg.eigvalsh(noise)[:, 0] < -1e-12).all()
-    root = linalg.root_of_sum(noise.new_zeros(50, 1, 6), noise)
+    root = linalg.cholesky_of_sum(noise.new_zeros(50, 1, 6), noise)
     assert_close(root.mT @ root, noise, rtol=3e-5, atol=1e-12)
 
 
@@ -133,7 +133,7 @@ def test_gradients_on_the_repair_path_match_finite_differences():
     matrix = torch.ones(3, 3, dtype=torch.float64) - 2e-6 * torch.eye(3, dtype=torch.float64)
 
     def rebuilt(noise):
-        root = linalg.root_of_sum(noise.new_zeros(1, 3), noise)
+        root = linalg.cholesky_of_sum(noise.new_zeros(1, 3), noise)
         return root.mT @ root
 
     assert gradcheck(rebuilt, matrix.requires_grad_(), eps=1e-8, rtol=1e-6, atol=1e-6)

@@ -12,6 +12,7 @@ from hydra.errors import MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
+from torchipf.checks.failures import collecting_divergences
 from torchipf.commands.devices import check_dtype, checked_device, move
 from torchipf.commands.folders import claim_folder
 from torchipf.commands.manual import CONF
@@ -21,7 +22,6 @@ from torchipf.commands.slips import check_targets
 from torchipf.evaluation.figure import error_figure
 from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
 from torchipf.filters import Filter
-from torchipf.filters.lost import collecting_losses
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.priors import draw_point
 from torchipf.model.tensors import check_count
@@ -65,7 +65,7 @@ def run(cfg: DictConfig) -> None:
         generators = [seeded(seed, _FILTER, i, device=config["device"]) for i in range(count)]
         with (
             tqdm(desc=label, total=count * steps, unit="row", leave=False) as bar,
-            collecting_losses() as losses,
+            collecting_divergences() as losses,
         ):
             reports[label] = evaluate(tracker, runs, generators, burn_in, bar.update)
         if cause := next((loss.cause for loss in losses if loss.cause), None):

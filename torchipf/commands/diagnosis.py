@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchipf.checks.failures import Divergence, describe, has_diverged
 from torchipf.commands.streaming import Chunk
 from torchipf.evaluation.fit import Innovations
 from torchipf.files import Sequences
-from torchipf.filters.lost import Loss, describe, is_lost
 from torchipf.model import StateSpaceModel
 from torchipf.training.objective import Mean, gaussian_errors, is_position
 
@@ -22,7 +22,7 @@ class Diagnosis:
         self._log_likelihood = Mean(*torch.zeros(2, dtype=torch.float64))
         self._squared_error, self._known_rows = Mean(*torch.zeros(2)), 0
         self._free_run, self._y_space = Mean(*torch.zeros(2)), model.view.observation.space
-        self._lost: dict[str, Loss] = {}
+        self._lost: dict[str, Divergence] = {}
         self._any_finite = False
 
     def add(self, chunk: Chunk) -> None:
@@ -31,10 +31,10 @@ class Diagnosis:
 
         active = (torch.arange(batch.y.shape[1]) < batch.lengths.unsqueeze(-1)).to(batch.y.device)
         self._any_finite |= bool(result.mean[active].isfinite().any())
-        lost = active & is_lost(result)
+        lost = active & has_diverged(result)
         # The filter's own losses come first. What is left went wrong in a smoother's way back.
         steps, members = lost.int().argmax(1).tolist(), lost.any(1).nonzero().flatten().tolist()
-        losses = [*chunk.losses, *(Loss(member, steps[member], None) for member in members)]
+        losses = [*chunk.losses, *(Divergence(member, steps[member], None) for member in members)]
         self._add_losses(losses, chunk.indices, torch.full_like(chunk.indices, chunk.start))
         sound = active & ~lost
         total = result.log_likelihood[sound].cpu().double().sum()
@@ -54,10 +54,10 @@ class Diagnosis:
     def add_forecast(self, chunk: Chunk) -> None:
         self._add_losses(chunk.losses, chunk.indices, self._data.lengths[chunk.indices])
 
-    def _add_losses(self, losses: Sequence[Loss], indices: Tensor, starts: Tensor) -> None:
+    def _add_losses(self, losses: Sequence[Divergence], indices: Tensor, starts: Tensor) -> None:
         for member, step, cause in losses:
             name = self._data.ids[int(indices[int(member)])]
-            self._lost.setdefault(name, Loss(name, int(starts[int(member)]) + step, cause))
+            self._lost.setdefault(name, Divergence(name, int(starts[int(member)]) + step, cause))
 
     def require_estimates(self) -> None:
         if not self._any_finite:

@@ -11,6 +11,7 @@ from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import tqdm
 
+from torchipf.checks.precision import RoundingWarning
 from torchipf.commands.devices import move
 from torchipf.commands.diagnosis import Diagnosis
 from torchipf.commands.folders import claim_folder, run_folder
@@ -20,7 +21,6 @@ from torchipf.commands.streaming import Chunk, Stream
 from torchipf.files import FileError, atomic_output, check_output, write_estimates
 from torchipf.files.writer import check_suffix
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.rounding import RoundingWarning
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training.building import build
 from torchipf.training.figures import Trajectory, trajectory_figure

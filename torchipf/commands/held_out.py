@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
+from torchipf.checks.failures import collecting_divergences
+from torchipf.compiler.policy import Job, part_of
 from torchipf.evaluation.calibration import Calibration
 from torchipf.evaluation.figure import calibration_figure
 from torchipf.filters import Filter
-from torchipf.filters.lost import collecting_losses
-from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count
 from torchipf.training.figures import Trajectory
 from torchipf.training.objective import Mean, Objective, pooled, scores_of
@@ -70,7 +70,7 @@ def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: 
     totals: dict[str, Mean] = {}
     trajectories = []
     job = Job(len(windows), len(windows) * int(split.sequences.lengths.max()))
-    with part_of(job), collecting_losses():
+    with part_of(job), collecting_divergences():
         for window in (each.to_device(like.device) for each in windows):
             terms, result = Objective().score(filter, window, generator)
             calibration.add(result, window.y, window.scored, window.states, window.indices)

@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import pkgutil
 import re
 import shlex
 import warnings
@@ -17,6 +16,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchipf.commands.manual import CONF
 from torchipf.commands.overrides import UnknownFlag
 from torchipf.commands.shared import given_settings, leaves
+from torchipf.training.building import resolve
 
 _UNKNOWN_KEY = re.compile(r"Could not override '([^']+)'")
 _UNKNOWN_DATA = re.compile(r"Could not find 'data/(.+\.\w+)'")
@@ -85,7 +85,7 @@ def check_targets(config: Any, group: str = "") -> None:
         check_targets(value, f"{group}.{key}".lstrip("."))
     if str(config.get("_target_")).partition(".")[0] in _LIBRARIES:
         with suppress(ImportError, AttributeError):  # Building it will say that it is not found.
-            check_arguments(group, config, pkgutil.resolve_name(config["_target_"]))
+            check_arguments(group, config, resolve(config["_target_"]))
 
 
 def check_arguments(group: str, settings: Mapping[str, Any], receiver: Callable[..., Any]) -> None:

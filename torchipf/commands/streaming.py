@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchipf.checks.failures import Divergence, collecting_divergences
+from torchipf.compiler.policy import Job, part_of
 from torchipf.files import Batch, Sequences
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.lost import Loss, collecting_losses
-from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count
 from torchipf.training.selection import steps_of
 from torchipf.training.sources import generated_inputs, seeded
@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
     start: int
     batch: Batch
     result: FilterResult
-    losses: Sequence[Loss] = ()
+    losses: Sequence[Divergence] = ()
     """By their places in the chunk."""
     withheld: Tensor | None = None
     """The observations that a free run does not read, which are NaN in the batch."""
@@ -115,7 +115,7 @@ class Stream:
             stop = start + self._rows
             batch = self._batch(indices, start, stop)
             ahead = self.smooth and stop < longest
-            with collecting_losses() as losses, part_of(self._job):
+            with collecting_divergences() as losses, part_of(self._job):
                 if ahead:
                     # The smoother gets copies of the generators, so that it retraces the filter.
                     further = _call(self._batch(indices, start, stop + (self.lag or 0)))
@@ -157,7 +157,7 @@ class Stream:
             ahead = torch.arange(1, steps + 1).to(self._like).unsqueeze(-1)
             inputs = {**inputs, "t": last.batch.inputs["t"][:, -1:] + ahead}
         generators = self._generators(last.indices, 1)
-        with collecting_losses() as losses:
+        with collecting_divergences() as losses:
             result = self.filter.forecast(last.result.state, steps, inputs, generators)
         unseen = torch.full_like(result.predicted_observation, torch.nan)
         batch = Batch(unseen, inputs, torch.full_like(last.indices, steps), None)

@@ -5,9 +5,9 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torchipf.filters.lost import is_lost
-from torchipf.filters.results import FilterResult
+from torchipf.checks.failures import has_diverged
 from torchipf.model import StateSpaceModel
+from torchipf.results import FilterResult
 from torchipf.spaces import Space
 
 LAGS = 20
@@ -43,7 +43,7 @@ class Calibration:
         indices: Tensor | slice = slice(None),
     ) -> None:
         """Count the rows `scored` (batch, time) of the sequences `indices`."""
-        scored = scored & ~is_lost(result)
+        scored = scored & ~has_diverged(result)
         states, readings = (stage.space for stage in self._model.view.stages)
         predicted = result.predicted_observation, result.predicted_observation_variance
         z = _standardised(readings, y, *predicted, scored)

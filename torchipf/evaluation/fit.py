@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchipf.checks.failures import has_diverged
+from torchipf.checks.precision import VISIBLE_ROUNDING, by_freedom, rounding_between_rows
 from torchipf.evaluation.metrics import Lengths, observed_values
-from torchipf.filters.lost import is_lost
-from torchipf.filters.results import FilterResult
-from torchipf.filters.rounding import VISIBLE_ROUNDING, by_freedom, rounding_between_rows
 from torchipf.model.gaussian import Gaussian
+from torchipf.results import FilterResult
 
 # A misfit is reported if the mean NIS is off by this factor, and so far that a model which fits
 # would get there with at most this probability.
@@ -65,7 +65,7 @@ class Innovations:
         variance = result.predicted_observation_variance
         # A value that was known exactly beforehand says nothing about the fit.
         used = observed_values(result, y, lengths) & (variance > 0)
-        used &= ~is_lost(result).unsqueeze(-1)
+        used &= ~has_diverged(result).unsqueeze(-1)
         values = used.sum(-1).cpu().double()
         nis = result.nis.cpu().double().where(values > 0, 0)
         # A bank whitens a row's m values, whose squares then have the variance 2m. Other filters

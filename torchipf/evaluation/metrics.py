@@ -19,9 +19,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf.filters.results import FilterResult
-from torchipf.filters.rounding import by_freedom
-from torchipf.linalg.factors import marginal_root, solve_root
+from torchipf.checks.precision import by_freedom
+from torchipf.linalg.factors import marginal_cholesky, solve_factor
+from torchipf.results import FilterResult
 from torchipf.spaces import Space
 from torchipf.spaces.arguments import chosen_space
 
@@ -82,8 +82,8 @@ def nees(
     error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     if result.covariance is None:
         return _average(error.square() / torch.where(known, result.variance, 1), known, dim)
-    root = marginal_root(result.covariance.to(error.dtype), known)
-    white = solve_root(root, error.unsqueeze(-1), transposed=True).squeeze(-1)
+    root = marginal_cholesky(result.covariance.to(error.dtype), known)
+    white = solve_factor(root, error.unsqueeze(-1), transposed=True).squeeze(-1)
     return _average(white.square(), known, dim)
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchipf.compiler.policy import Job, part_of
 from torchipf.evaluation import metrics
 from torchipf.filters import Filter, FilterResult, LostSequenceWarning
 from torchipf.model import Gaussian
-from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import Inputs
 from torchipf.spaces import Space
 

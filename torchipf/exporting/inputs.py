@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchipf.checks.shapes import check_shapes
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import check_count
 
@@ -43,7 +44,7 @@ def input_widths(model: StateSpaceModel, x: Tensor, given: Mapping[str, int]) ->
 
     def fault(widths: Mapping[str, int]) -> Exception | None:
         try:
-            model.view.audit(x, made_up(widths, x))
+            check_shapes(model.view, x, made_up(widths, x))
         except Exception as error:
             return error
         return None

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf import fusion
+from torchipf import compiler
+from torchipf.compiler.backends import c99
+from torchipf.compiler.policy import open_route
 from torchipf.filters import routing
-from torchipf.filters.bank import KalmanBank
-from torchipf.fusion import c99
+from torchipf.filters.kalman import KalmanBank
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.routing import open_route
 
 # What filter.c calls the arrays that a step reads beside the inputs, and those that it writes.
 _READS = "state->mean", "state->root", "y"
@@ -36,8 +36,8 @@ def step_in_c(
     options: dict[str, Any] = {"against": routing.never(bank), "jacobians": bank.needs_jacobians}
     route = open_route(bank, bank.model, state.mean, inputs, fuse=None, **options)
     try:
-        program = route.with_values_built_in(fusion.Scan(("the filter",), step, state, rows))
-    except fusion.Unfusable as reason:
+        program = route.with_values_built_in(compiler.Scan(("the filter",), step, state, rows))
+    except compiler.NotCompilable as reason:
         raise ValueError(f"the model cannot be exported: {reason}") from None
     widths = [value.shape[-1] for value in inputs.values()]
     places = [f"(inputs + {sum(widths[:i])})" for i in range(len(widths))]

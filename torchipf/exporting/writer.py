@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from torchipf import __version__
+from torchipf.checks.shapes import check_shapes
+from torchipf.compiler.codegen.arrays import literal
 from torchipf.exporting.inputs import input_widths, made_up
 from torchipf.exporting.step import step_in_c
 from torchipf.files import FileError, atomic_output
-from torchipf.filters.bank import KalmanBank
-from torchipf.fusion.codegen.arrays import literal
+from torchipf.filters.kalman import KalmanBank
 from torchipf.model.gaussian import Gaussian
 
 _TEMPLATES = Path(__file__).parent / "templates"
@@ -60,7 +61,7 @@ def export(
     with torch.no_grad():
         state = bank.initial_state(1, prior)
     row = made_up(input_widths(bank.model, state.mean, inputs or {}), state.mean)
-    y = state.mean.new_full((1, bank.model.view.audit(state.mean, row)), torch.nan)
+    y = state.mean.new_full((1, check_shapes(bank.model.view, state.mean, row)), torch.nan)
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
         bank.step(state, y, row)  # For its trial of the model. The made-up values mean nothing.
     step = step_in_c(bank, state, y, row)

@@ -9,16 +9,16 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torchipf.filters.results import FilterResult
-from torchipf.filters.rows import Rows
-from torchipf.fusion import internals
-from torchipf.fusion.modes import has_storage
+from torchipf.checks.arguments import Rows
+from torchipf.checks.probe import attempt, neutral_count
 from torchipf.model.curvature import singular_row
 from torchipf.model.derivatives import leaves
-from torchipf.model.parts import Map
+from torchipf.model.functions import Map
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import TensorGroup
-from torchipf.model.trial import attempt, neutral_count
+from torchipf.results import FilterResult
+from torchipf.runtime import internals
+from torchipf.runtime.modes import has_storage
 
 # The most entries of Jacobians that the search for a cause holds at once.
 _ENTRIES = 2**20

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchipf import fusion, linalg
+from torchipf import compiler, linalg
 from torchipf.model.disturbance import unvalidated
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.stage import Stage
@@ -36,7 +36,7 @@ _LARGEST_BEND = 1e6
 
 def is_straight(stage: Stage, x: Tensor, inputs: Inputs, size: int) -> bool:
     """Whether a stage is sure to have no bend anywhere, which only a traced step can tell."""
-    if not fusion.is_traced(x):
+    if not compiler.is_traced(x):
         return False
     x = x[:, :1]
 
@@ -49,7 +49,7 @@ def is_straight(stage: Stage, x: Tensor, inputs: Inputs, size: int) -> bool:
         return stage.around(stage.domain.plus(x, step), inputs, size)[1].covariance
 
     origin = stage.domain.origin(x)
-    return fusion.degree(image, origin) <= 1 and fusion.degree(covariance, origin) == 0
+    return compiler.degree(image, origin) <= 1 and compiler.degree(covariance, origin) == 0
 
 
 def measure(

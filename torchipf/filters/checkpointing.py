@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from torchipf.fusion.draws import Generators, Supply
+from torchipf.compiler.draws import Generators, Supply
 
 T = TypeVar("T")
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchipf import fusion
+from torchipf import compiler
 from torchipf.filters.particles import Particles
-from torchipf.linalg.factors import solve_root, with_unit_pivots
+from torchipf.linalg.factors import solve_factor, with_unit_pivots
 from torchipf.model.gaussian import Gaussian
 from torchipf.spaces import Space
 
@@ -34,7 +34,7 @@ def survey(space: Space, state: Particles) -> Crowd:
     total = weights.shape[-1]
     stride = math.ceil(total / _SAMPLE)
     sample = members.mean[:, None, ::stride], weights[:, None, ::stride]
-    count, weight = fusion.mapped(partial(_within, space, *sample), members.mean, members)
+    count, weight = compiler.mapped(partial(_within, space, *sample), members.mean, members)
     # A member that is in the sample has met itself, but stands for no others.
     itself = (torch.arange(total, device=weights.device) % stride == 0).to(weights.dtype)
     scale = total / sample[1].shape[-1]
@@ -49,7 +49,7 @@ def _within(
 ) -> tuple[Tensor, Tensor]:
     offsets = space.minus(means, member.mean.unsqueeze(-2))
     identity = torch.eye(offsets.shape[-1], dtype=offsets.dtype, device=offsets.device)
-    squares = (offsets @ solve_root(with_unit_pivots(member.root), identity)).square().sum(-1)
+    squares = (offsets @ solve_factor(with_unit_pivots(member.root), identity)).square().sum(-1)
     # This also drops lost members, and spares the processor numbers that underflow.
     overlap = torch.where(squares < 40, (-squares.clamp_max(40) / 2).exp(), 0)
     return overlap.sum(-1), (overlap * weights).sum(-1)

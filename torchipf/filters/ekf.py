@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torchipf import linalg
-from torchipf.filters.bank import KalmanBank
+from torchipf.filters.kalman import KalmanBank
+from torchipf.model.functions import Map
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.parts import Map
 from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs
 

@@ -1,29 +1,113 @@
 """A square-root ensemble Kalman filter, with inflation and local analysis."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchipf import fusion, linalg
-from torchipf.filters.bank import require_moments
-from torchipf.filters.driver import Filter
-from torchipf.filters.localisation import Localisation
+from torchipf import compiler, linalg
+from torchipf.filters.base import Filter
+from torchipf.filters.kalman import require_moments
 from torchipf.filters.points import check_model_type, finite_or
-from torchipf.filters.results import Evidence, Summary
-from torchipf.fusion.modes import known_zero
 from torchipf.linalg import exact
-from torchipf.linalg.factors import lengths, log_normaliser, rounding, solve_root, with_unit_pivots
+from torchipf.linalg.factors import (
+    lengths,
+    log_normaliser,
+    rounding,
+    solve_factor,
+    with_unit_pivots,
+)
 from torchipf.linalg.kalman import as_rows
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.priors import draw_points
 from torchipf.model.randomness import Generators, uniform
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, TensorGroup, check_count, check_size, select
+from torchipf.results import Evidence, Summary
+from torchipf.runtime.modes import known_zero
 from torchipf.spaces import Space
+
+# The components whose distances are held at once.
+_BLOCK = 128
+
+
+class Localisation(nn.Module):
+    """Weights that fall smoothly from 1 to 0 with distance (Gaspari and Cohn, 1999).
+
+    Only each component's k nearby observations are stored, so memory grows as n·k.
+
+    Args:
+        state_positions: (n,) or (n, d), where each component of the state lies.
+        observation_positions: (m,) or (m, d), where each component of y is measured.
+        radius: the distance at which the weight reaches 0. It is 0.21 at half that distance.
+        period: the circumference of a domain that wraps round, for all axes or for each. An
+            axis that does not wrap has `math.inf`.
+    """
+
+    neighbours: Tensor
+    weights: Tensor
+
+    def __init__(
+        self,
+        state_positions: Any,
+        observation_positions: Any,
+        radius: float,
+        period: float | Sequence[float] = math.inf,
+    ) -> None:
+        super().__init__()
+        states = _positions("state_positions", state_positions)
+        sensors = _positions("observation_positions", observation_positions)
+        periods = torch.as_tensor(period, dtype=states.dtype, device=states.device)
+        axes = states.shape[1]
+        if sensors.shape[1] != axes:
+            raise ValueError(
+                f"state_positions has {axes} axes, but observation_positions has {sensors.shape[1]}"
+            )
+        if periods.shape not in ((), (axes,)) or not (periods > 0).all():
+            raise ValueError(
+                f"period is {period}, but must be positive, for all {axes} axes or each"
+            )
+        if not radius > 0:
+            raise ValueError(f"radius is {radius}, but must be positive")
+
+        def weigh(block: Tensor) -> Tensor:
+            gaps = (block.unsqueeze(1) - sensors).abs().fmod(periods)
+            return _gaspari_cohn(2 * torch.minimum(gaps, periods - gaps).norm(dim=-1) / radius)
+
+        blocks = states.split(_BLOCK)
+        count = max(1, *(int((weigh(block) > 0).sum(-1).max()) for block in blocks))
+        nearest = [weigh(block).topk(count) for block in blocks]
+        # In one order everywhere, so that neighbouring components are transformed alike.
+        neighbours, order = torch.cat([each.indices for each in nearest]).sort()
+        weights = torch.cat([each.values for each in nearest]).gather(-1, order)
+        self.register_buffer("neighbours", neighbours)
+        self.register_buffer("weights", weights.to(torch.get_default_dtype()))
+        self.sizes = len(states), len(sensors)
+
+    @classmethod
+    def ring(cls, size: int, radius: float, observe_every: int = 1) -> "Localisation":
+        """For `size` components round a ring, as in Lorenz'96, with 0, k, 2k, ... observed."""
+        check_count("size", size)
+        check_count("observe_every", observe_every)
+        return cls(torch.arange(size), torch.arange(0, size, observe_every), radius, size)
+
+
+def _positions(name: str, value: Any) -> Tensor:
+    positions = torch.as_tensor(value, dtype=torch.float64, device="cpu").detach()
+    if positions.ndim not in (1, 2) or positions.numel() == 0 or not positions.isfinite().all():
+        raise ValueError(
+            f"{name} has shape {tuple(positions.shape)}, but must be finite, (count,) or (count, d)"
+        )
+    return positions.reshape(len(positions), -1)
+
+
+def _gaspari_cohn(z: Tensor) -> Tensor:
+    near = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
+    far = (2 - z).clamp_min(0) ** 4 * (z**2 + 2 * z - 1 / 2) / (12 * z)
+    return torch.where(z < 1, near, far)
 
 
 @dataclass(frozen=True)
@@ -80,6 +164,10 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
             )
         self.model, self.num_members = model, int(num_members)
         self.inflation, self.localisation = inflation, localisation
+
+    @property
+    def member_count(self) -> int:  # type: ignore[override]
+        return self.num_members
 
     def start(self, prior: Gaussian, generator: Generators) -> Ensemble:
         return Ensemble(draw_points(self.model.view.space, prior, self.num_members, generator))
@@ -222,15 +310,15 @@ def _analyse(
     U, repeated = with_unit_pivots(root), linalg.diagonal(root) == 0
     # Under a wide prior YᵀA would round away what a second sensor adds, so Y is whitened first.
     # The columns are then orthonormal but for rounding, and their own root C takes that out.
-    Z = solve_root(U, torch.cat([Y, V.expand_as(U)], -2).mT, transposed=True)
+    Z = solve_factor(U, torch.cat([Y, V.expand_as(U)], -2).mT, transposed=True)
     Z = Z * ~repeated.unsqueeze(-1)
     C = torch.linalg.cholesky_ex(Z @ Z.mT + torch.diag_embed(repeated), upper=True)[0]
-    U, W = C @ U, solve_root(C, Z[..., : Y.shape[-2]] @ A, transposed=True)
-    shrunk = A - Y @ solve_root(U + V, W)
+    U, W = C @ U, solve_factor(C, Z[..., : Y.shape[-2]] @ A, transposed=True)
+    shrunk = A - Y @ solve_factor(U + V, W)
     if not known_zero(noise.noiseless):
         known = noise.noiseless.any(-1, True) & (lengths(shrunk) <= rounding(lengths(A)))
         shrunk = torch.where(known.unsqueeze(-2), 0, shrunk)
-    white = solve_root(U, innovation.unsqueeze(-1), transposed=True)
+    white = solve_factor(U, innovation.unsqueeze(-1), transposed=True)
     return (white.mT @ W).squeeze(-2), shrunk, white.squeeze(-1), linalg.diagonal(U) * ~repeated
 
 
@@ -256,7 +344,7 @@ def _analyse_locally(
     return shift.squeeze(-1), A.squeeze(-1).mT
 
 
-@fusion.routine(ranks=(2, 2, 1, 2, 1, 1))
+@compiler.routine(ranks=(2, 2, 1, 2, 1, 1))
 def _analyse_one(
     A: Tensor, Y: Tensor, innovation: Tensor, R: Tensor, observed: Tensor, blur: Tensor
 ) -> tuple[Tensor, Tensor]:

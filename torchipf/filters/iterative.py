@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchipf import linalg
-from torchipf.filters.bank import require_moments
+from torchipf.filters.kalman import require_moments
 from torchipf.filters.points import (
     GuidedFilter,
     Target,

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from torchipf import linalg
-from torchipf.filters.driver import Filter
+from torchipf.filters.base import Filter
 from torchipf.filters.resampling import SCHEMES
-from torchipf.filters.results import Evidence, Summary
-from torchipf.fusion.modes import differentiated, known_zero
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.tensors import TensorGroup, check_choice, check_count
+from torchipf.results import Evidence, Summary
+from torchipf.runtime.modes import differentiated, known_zero
 from torchipf.spaces import Space
 
 # Soft resampling draws from this share of the weights, and the rest of a uniform distribution.
@@ -103,6 +103,10 @@ class ParticleFilter(Filter[Particles]):
         self.resampling = resampling
         self.resample_threshold = resample_threshold
         self.resample_gradient = resample_gradient
+
+    @property
+    def member_count(self) -> int:  # type: ignore[override]
+        return self.num_particles
 
     def resample(
         self,

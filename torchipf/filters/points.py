@@ -8,7 +8,6 @@ from torch.distributions import MultivariateNormal
 
 from torchipf import linalg
 from torchipf.filters.particles import ParticleFilter, Particles
-from torchipf.filters.results import Evidence, Summary
 from torchipf.linalg.factors import LOG_TWO_PI
 from torchipf.model.disturbance import Disturbance
 from torchipf.model.gaussian import Gaussian
@@ -17,6 +16,7 @@ from torchipf.model.randomness import Generators
 from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_size, select
+from torchipf.results import Evidence, Summary
 from torchipf.spaces import Space
 
 
@@ -50,7 +50,7 @@ class Target:
     def transition(self) -> Gaussian:
         """The Gaussians (batch, N, n) with the moments of p(z | xₜ₋₁)."""
         mean = self.process_noise.add_mean(self.view.space.origin(self.centre))
-        root = linalg.cholesky_root(self.process_noise.covariance)
+        root = linalg.cholesky_factor(self.process_noise.covariance)
         return Gaussian.of(mean, root.expand(*mean.shape, -1))
 
     def log_density(self, z: Tensor) -> Tensor:

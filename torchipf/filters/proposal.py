@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchipf.filters.bank import KalmanBank
+from torchipf.filters.kalman import KalmanBank
 from torchipf.filters.particles import Particles
 from torchipf.filters.points import GuidedFilter, Target, as_points, log_reference
 from torchipf.model.gaussian import Gaussian, colour

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchipf.fusion.internals import twin
-from torchipf.model.audit import Usage
-from torchipf.model.parts import Map, NoiseSource, Part
+from torchipf.checks.shapes import Usage
+from torchipf.model.functions import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs
 from torchipf.model.view import View
+from torchipf.runtime.internals import twin
 
 Module = TypeVar("Module", bound=nn.Module)
 AnyPart = TypeVar("AnyPart", bound=Part)

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchipf import fusion
-from torchipf.filters.rows import Rows
-from torchipf.model import routing
+from torchipf import compiler
+from torchipf.checks.arguments import Rows
+from torchipf.compiler import policy as routing
 from torchipf.model.tensors import TensorGroup
 
 if TYPE_CHECKING:
-    from torchipf.filters.driver import Filter
+    from torchipf.filters.base import Filter
 
 _PLAIN = (bool, int, float, str, type(None))
 _NOT_OPTIONS = {"training", "fuse", "spent", "tried", "checkpoint_steps"}
@@ -26,17 +26,17 @@ _SHORT_CALL = (
 _SHORT_JOB = "compiling would take longer than the whole job"
 
 
-def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool) -> fusion.Route:
+def choose(filter: "Filter[Any]", rows: Rows, state: TensorGroup, counted: bool) -> compiler.Route:
     """The route of a call."""
     routing.check_fuse(filter.fuse)
-    obstacle = fusion.obstacle(rows.y)
+    obstacle = compiler.obstacle(rows.y)
     short = obstacle or _too_short(filter, rows.y, len(rows), state, 1, counted)
     against = obstacle or never(filter) or short
     options = {"fuse": filter.fuse, "against": against, "jacobians": filter.needs_jacobians}
     x, inputs = state.tensors()[0], rows[0].inputs
     route = routing.open_route(filter, filter.model, x, inputs, **options)  # type: ignore[arg-type]
     if filter.fuse is None and not short:
-        route.otherwise = fusion.compiled_routines
+        route.otherwise = compiler.compiled_routines
     return route
 
 
@@ -49,9 +49,9 @@ def for_a_step(
     filter: "Filter[Any]", y: Tensor, state: TensorGroup
 ) -> AbstractContextManager[None]:
     """Recording the model would cost more than one row does, so only the algebra is compiled."""
-    if filter.fuse is False or fusion.obstacle(y) or _too_short(filter, y, 1, state, 0, True):
+    if filter.fuse is False or compiler.obstacle(y) or _too_short(filter, y, 1, state, 0, True):
         return nullcontext()
-    return fusion.compiled_routines()
+    return compiler.compiled_routines()
 
 
 def _too_short(
@@ -67,7 +67,7 @@ def _too_short(
     entries = sum(tensor.numel() for tensor in others) // members
     entries += filter.passing_numbers(x.shape[-1])
     if job := routing.current_job():
-        seconds = routing.seconds_in_torch(job.rows, members, entries, gradients, job.calls)
+        seconds = routing.seconds_in_torch(job.steps, members, entries, gradients, job.calls)
         return _SHORT_JOB if routing.is_short(seconds) else None
     spent = filter.spent + routing.seconds_in_torch(rows, members, entries, gradients, calls)
     if counted:

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchipf import fusion, linalg
+from torchipf import compiler, linalg
 from torchipf.filters import bends
-from torchipf.fusion.modes import known_zero
-from torchipf.model import lattice
+from torchipf.filters.implicit import lattice
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs, align
+from torchipf.runtime.modes import known_zero
 
 
 class Rule(NamedTuple):
@@ -84,11 +84,13 @@ def split(
     # multiply the noise of the gradient at every step.
     with torch.no_grad():
         each = members.detach(), company.unsqueeze(-1), *dice
-        choice = fusion.mapped(partial(_choose, stage, rule, inputs, y), members.mean, *each)
+        choice = compiler.mapped(partial(_choose, stage, rule, inputs, y), members.mean, *each)
     if choice is None:
         return members, torch.zeros_like(company)
     drawn, distances, log_factor = (part.detach() for part in choice)
-    return fusion.mapped(partial(_draw, stage), members.mean, members, drawn, distances), log_factor
+    return compiler.mapped(
+        partial(_draw, stage), members.mean, members, drawn, distances
+    ), log_factor
 
 
 def _choose(

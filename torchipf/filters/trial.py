@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torchipf import fusion
+from torchipf import compiler
+from torchipf.checks.arguments import Rows
+from torchipf.checks.probe import Trial
+from torchipf.checks.shapes import Usage, audit_mean, audit_values, check_shapes
 from torchipf.filters.rehearsal import rehearse
-from torchipf.filters.rows import Rows
-from torchipf.fusion.modes import readable, transformed
-from torchipf.model.audit import Usage, audit_mean, audit_values
 from torchipf.model.curvature import missing_curvature, noise_mean, squared
-from torchipf.model.parts import Map
+from torchipf.model.functions import Map
 from torchipf.model.tensors import Inputs, TensorGroup
-from torchipf.model.trial import Trial
+from torchipf.runtime.modes import readable, transformed
 
 if TYPE_CHECKING:
-    from torchipf.filters.driver import Filter
+    from torchipf.filters.base import Filter
 
 AnyFilter: TypeAlias = "Filter[Any]"
 # Training goes back and forth between a few: full and short batches, with gradients and without.
@@ -26,7 +26,7 @@ _KINDS = 32
 
 
 def before_sequence(
-    filter: AnyFilter, route: fusion.Route, state: TensorGroup, rows: Rows, given: Inputs
+    filter: AnyFilter, route: compiler.Route, state: TensorGroup, rows: Rows, given: Inputs
 ) -> None:
     """Check the model for a call, and try it unless the same call has passed before."""
     seen = _what_is_seen(route, rows, given)
@@ -48,9 +48,11 @@ def try_shapes(filter: AnyFilter, state: TensorGroup, y: Tensor, inputs: Inputs)
     view, width = filter.model.view, y.shape[-1]
     held = [*state.tensors(), y, *inputs.values(), *filter.parameters(), *filter.buffers()]
     if filter.needs_slopes:
-        view.audit(held[0], inputs, width, gradients=True)
+        check_shapes(view, held[0], inputs, width, gradients=True)
     gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in held)
-    view.audit(held[0], inputs, width, jacobians=filter.needs_jacobians, gradients=gradients)
+    check_shapes(
+        view, held[0], inputs, width, jacobians=filter.needs_jacobians, gradients=gradients
+    )
 
 
 def try_values(filter: AnyFilter, state: TensorGroup, rows: Rows, given: Inputs) -> None:
@@ -96,7 +98,7 @@ def _differentiated_twice(filter: AnyFilter, usage: Usage) -> Iterator[Map]:
         yield squared(view.observation.function)
 
 
-def _what_is_seen(route: fusion.Route, rows: Rows, given: Inputs) -> int | None:
+def _what_is_seen(route: compiler.Route, rows: Rows, given: Inputs) -> int | None:
     """What a trial call would see. If it has passed once, it need not be made again."""
     if route.reason:
         return None

@@ -9,23 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchipf.compiler.policy import Job, part_of
 from torchipf.evaluation.calibration import Calibration
 from torchipf.evaluation.metrics import active_rows
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.bank import KalmanBank
+from torchipf.filters.kalman import KalmanBank
 from torchipf.fitting import parameters
 from torchipf.fitting.curvature import Curvature, examine
 from torchipf.fitting.likelihood import Array, Likelihood, Point
 from torchipf.fitting.result import FitResult
 from torchipf.fitting.search import Summit, climb
 from torchipf.model import Gaussian
-from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import Inputs, check_count
 
 # The curvature of a rough likelihood takes a few runs for each pair of parameters.
 _MOST_PARAMETERS, _MOST_WITH_DRAWS = 1000, 50
 # Any fit runs the filter often enough to be worth compiling.
-_JOB = Job(calls=1000, rows=1000)
+_JOB = Job(calls=1000, steps=1000)
 _START_TRIES = 10
 
 

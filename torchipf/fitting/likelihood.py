@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torchipf.checks.failures import UNKNOWN_CAUSE, collecting_divergences, describe
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.lost import UNKNOWN_CAUSE, collecting_losses, describe
 
 Array = NDArray[np.float64]
 
@@ -73,7 +73,7 @@ class Likelihood:
 
     def start(self) -> Point:
         """The point at which the model stands. Here a fault is the user's to see."""
-        with collecting_losses() as losses:
+        with collecting_divergences() as losses:
             point = self._point(self.x)
         if not math.isfinite(point.value):
             cause = f"The filter lost {describe(losses)}" if losses else f"Perhaps {UNKNOWN_CAUSE}"
@@ -84,7 +84,7 @@ class Likelihood:
 
     def at(self, x: Array) -> Point:
         """A trial point, whose value is −∞ if the model fails there."""
-        with collecting_losses(), warnings.catch_warnings(action="ignore"):
+        with collecting_divergences(), warnings.catch_warnings(action="ignore"):
             try:
                 return self._point(x)
             except (ValueError, torch.linalg.LinAlgError):  # Such as a variance below zero.
@@ -93,7 +93,7 @@ class Likelihood:
     @torch.no_grad()
     def terms(self, x: Array, draw: int = 0) -> Array:
         """The log-likelihoods of successive stretches of rows, or NaN. It takes no gradient."""
-        with collecting_losses(), warnings.catch_warnings(action="ignore"):
+        with collecting_divergences(), warnings.catch_warnings(action="ignore"):
             try:
                 rows = _flat([self.result(x, draw).log_likelihood[self._scored]])
             except (ValueError, torch.linalg.LinAlgError):

@@ -12,8 +12,8 @@ from torch.distributions import Distribution
 
 from torchipf.linalg import dense
 from torchipf.model import Gaussian, NonAdditive, StateSpaceModel
+from torchipf.model.functions import Part
 from torchipf.model.noise import ConstantNoise
-from torchipf.model.parts import Part
 from torchipf.model.tensors import Inputs
 from torchipf.nn.signatures import signature
 from torchipf.spaces import Product, Real

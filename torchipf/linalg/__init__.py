@@ -8,7 +8,7 @@ Vectors are rows. Three conventions hold throughout:
 """
 
 from torchipf.linalg.factors import (
-    cholesky_root,
+    cholesky_factor,
     dense,
     diagonal,
     gaussian_log_density,
@@ -17,9 +17,9 @@ from torchipf.linalg.factors import (
 )
 from torchipf.linalg.kalman import (
     Images,
+    cholesky_of_sum,
     moments,
     predict,
-    root_of_sum,
     sigma_points,
     smooth_back,
     tangent_images,
@@ -36,7 +36,8 @@ from torchipf.linalg.mixtures import (
 
 __all__ = [
     "Images",
-    "cholesky_root",
+    "cholesky_factor",
+    "cholesky_of_sum",
     "dense",
     "diagonal",
     "gaussian_log_density",
@@ -47,7 +48,6 @@ __all__ = [
     "moments",
     "predict",
     "reweigh",
-    "root_of_sum",
     "sigma_points",
     "smooth_back",
     "split",

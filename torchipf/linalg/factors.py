@@ -75,7 +75,7 @@ def _factor(matrix: Tensor, kept: Tensor, whole: Tensor) -> Tensor:
     return torch.where(whole & (info == 0)[..., None, None], root * kept, torch.nan)
 
 
-def cholesky_root(covariance: Tensor) -> Tensor:
+def cholesky_factor(covariance: Tensor) -> Tensor:
     """The root (..., d, d) of a covariance that may be singular; NaN where it has none.
 
     A singular matrix gets a jitter, so that it has a density. That is relative to each variance,
@@ -90,8 +90,8 @@ def cholesky_root(covariance: Tensor) -> Tensor:
     return _factor(torch.where(plain, matrix, matrix * inflation), kept, is_finite(covariance))
 
 
-def semidefinite_root(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """As `cholesky_root`, but a component that the earlier ones determine gets a row of zeros.
+def semidefinite_cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """As `cholesky_factor`, but a component that the earlier ones determine gets a row of zeros.
 
     A jitter would give it a thousandth of its deviation in float32, which drowns an accurate
     sensor. Only a matrix that is indefinite beyond its own type's rounding gets one.
@@ -117,7 +117,7 @@ def is_definite(covariance: Tensor) -> Tensor:
     covariance = covariance.detach()
     if covariance.shape[-2] == 1:
         return (diagonal(covariance) > 0).all(-1)
-    root, repaired = semidefinite_root(covariance)
+    root, repaired = semidefinite_cholesky(covariance)
     return ((diagonal(root) > 0) & (diagonal(repaired) == diagonal(covariance))).all(-1)
 
 
@@ -126,7 +126,7 @@ def with_unit_pivots(root: Tensor) -> Tensor:
     return root + torch.diag_embed(diagonal(root) == 0)
 
 
-def solve_root(root: Tensor, right: Tensor, *, transposed: bool = False) -> Tensor:
+def solve_factor(root: Tensor, right: Tensor, *, transposed: bool = False) -> Tensor:
     """U⁻¹ B, or U⁻ᵀ B."""
     matrix = root.mT if transposed else root
     if root.is_mps:  # Its solver does not broadcast.
@@ -142,9 +142,9 @@ def marginal(covariance: Tensor, observed: Tensor) -> Tensor:
     return torch.where(both, dense(covariance), identity)
 
 
-def marginal_root(covariance: Tensor, observed: Tensor) -> Tensor:
+def marginal_cholesky(covariance: Tensor, observed: Tensor) -> Tensor:
     """The root of the observed components' covariance, with unit pivots for the others."""
-    return cholesky_root(marginal(covariance, observed))
+    return cholesky_factor(marginal(covariance, observed))
 
 
 def log_normaliser(scales: Tensor, observed: Tensor) -> Tensor:
@@ -159,9 +159,9 @@ def gaussian_log_density(residual: Tensor, covariance: Tensor, observed: Tensor)
         scales = torch.where(observed, diagonal(covariance), 1).sqrt()
         white = residual / scales
     else:
-        root = marginal_root(covariance, observed)
+        root = marginal_cholesky(covariance, observed)
         scales = diagonal(root)
-        white = solve_root(root, residual.unsqueeze(-1), transposed=True).squeeze(-1)
+        white = solve_factor(root, residual.unsqueeze(-1), transposed=True).squeeze(-1)
     return -white.square().sum(-1) / 2 - log_normaliser(scales, observed)
 
 

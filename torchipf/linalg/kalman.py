@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchipf import fusion
-from torchipf.fusion.modes import known_zero
+from torchipf import compiler
 from torchipf.linalg import exact
 from torchipf.linalg.factors import (
     dense,
@@ -25,11 +24,12 @@ from torchipf.linalg.factors import (
     log_normaliser,
     marginal,
     rounding,
-    semidefinite_root,
-    solve_root,
+    semidefinite_cholesky,
+    solve_factor,
     with_unit_pivots,
 )
-from torchipf.linalg.orthogonal import regular_root, triangularise
+from torchipf.linalg.orthogonal import full_rank_cholesky, triangularise
+from torchipf.runtime.modes import known_zero
 
 
 class Images(NamedTuple):
@@ -98,11 +98,11 @@ def as_rows(noise: Tensor, observed: Tensor | None = None, definite: bool = Fals
         squared = dense(matrix)
         rows = torch.linalg.cholesky_ex(squared, upper=True)[0]
     else:
-        rows, squared = semidefinite_root(matrix)
+        rows, squared = semidefinite_cholesky(matrix)
     return Noise(rows, noise.new_zeros(noise.shape[-1]), diagonal(rows) == 0, (squared,))
 
 
-@fusion.routine(ranks=(2, 2))
+@compiler.routine(ranks=(2, 2))
 def predict(
     values: Tensor, noise: Tensor, spread: float, lift: float, definite: bool = False
 ) -> tuple[Tensor, Tensor]:
@@ -110,7 +110,9 @@ def predict(
     mean, deviations = moments(values, spread, lift)
     process = as_rows(noise, None, definite)
     if definite:
-        root = regular_root(_above(deviations, process.rows), process.variances, *process.squared)
+        root = full_rank_cholesky(
+            _above(deviations, process.rows), process.variances, *process.squared
+        )
     else:
         root = _opened(process, deviations).root_with(deviations, _blur(mean, spread))
     return torch.where(_is_whole(root), mean, torch.nan), root
@@ -129,12 +131,12 @@ def _opened(noise: Noise, deviations: Tensor) -> Noise:
     return noise._replace(rows=noise.rows + torch.diag_embed(pivots))
 
 
-def root_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -> Tensor:
+def cholesky_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -> Tensor:
     """The root of DᵀD + noise."""
     return as_rows(noise).root_with(deviations, blur)
 
 
-@fusion.routine(ranks=(2, 1, 2, 2, 1))
+@compiler.routine(ranks=(2, 1, 2, 2, 1))
 def update(
     values: Tensor,
     mean: Tensor,
@@ -166,7 +168,7 @@ def update(
 
     innovation = torch.where(observed & whole, y - predicted, zero).unsqueeze(-1)
     solvable = joint.S_root if prior is None else with_unit_pivots(joint.S_root)
-    white = solve_root(solvable, innovation, transposed=True).squeeze(-1)
+    white = solve_factor(solvable, innovation, transposed=True).squeeze(-1)
     # A dependent component has a row of zeros in `cross`, so it moves nothing.
     mean = mean + (white.unsqueeze(-2) @ joint.cross).squeeze(-2)
     root, scales, informative, valid = joint.root, diagonal(joint.S_root), observed, whole
@@ -204,10 +206,10 @@ def smooth_back(
     """
     predicted, deviations = moments(*images)
     joint = _condition(root, deviations, as_rows(noise), _blur(predicted, images.spread))
-    gain = solve_root(with_unit_pivots(joint.S_root), joint.cross)
+    gain = solve_factor(with_unit_pivots(joint.S_root), joint.cross)
     shift = (surprise.unsqueeze(-2) @ gain).squeeze(-2)
     spread = torch.cat([later_root @ gain, joint.root], -2)
-    return shift, root_of_sum(spread, spread.new_zeros(1, root.shape[-1]))
+    return shift, cholesky_of_sum(spread, spread.new_zeros(1, root.shape[-1]))
 
 
 class _Joint(NamedTuple):
@@ -237,7 +239,7 @@ def _condition(
     rows, variances = torch.cat([left, right], -1), pad(noise.variances, (0, size))
     squared = [pad(matrix, (0, size, 0, size)) for matrix in noise.squared]
     if regular:
-        joint = regular_root(rows, variances, *squared)
+        joint = full_rank_cholesky(rows, variances, *squared)
     else:
         # Only an exact reading, or a singular prior, can make the result singular.
         singular = noise.noiseless.any(-1, True) | (diagonal(root) == 0)

@@ -7,9 +7,9 @@ beside a wide prior.
 import torch
 from torch import Tensor
 
-from torchipf import fusion
-from torchipf.fusion.modes import differentiated, is_plain, known_zero
-from torchipf.linalg.factors import diagonal, is_finite, solve_root
+from torchipf import compiler
+from torchipf.linalg.factors import diagonal, is_finite, solve_factor
+from torchipf.runtime.modes import differentiated, is_plain, known_zero
 
 # On CUDA torch factors taller matrices, or fewer of this height, one after another.
 _BATCHED_ROWS, _BATCHED_COUNT = 256, 16
@@ -18,7 +18,7 @@ _BATCHED_COLUMNS = 192
 _LARGE = 16
 
 
-@fusion.primitive(ranks=(2, 1, 1, 2))
+@compiler.primitive(ranks=(2, 1, 1, 2))
 def triangularise(
     rows: Tensor, variances: Tensor, tolerance: Tensor, squared: Tensor | None = None
 ) -> Tensor:
@@ -42,9 +42,9 @@ def triangularise(
     return _root(rows, variances, squared, ~dependent)
 
 
-def regular_root(rows: Tensor, variances: Tensor, *squared: Tensor) -> Tensor:
+def full_rank_cholesky(rows: Tensor, variances: Tensor, *squared: Tensor) -> Tensor:
     """`triangularise` for a sum that is known to have full rank, in half the operations."""
-    if fusion.is_traced(rows):
+    if compiler.is_traced(rows):
         return triangularise(rows, variances, rows.new_zeros(rows.shape[-1]), *squared)
     return _root(rows, variances, *squared)
 
@@ -60,7 +60,7 @@ def _root(
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         root, rows = torch.where(finite, root, identity), torch.where(finite, rows, 0)
         variances = torch.where(finite, variances.unsqueeze(-1), 1)
-        white, inverse = solve_root(root, rows.mT, transposed=True), solve_root(root, identity)
+        white, inverse = solve_factor(root, rows.mT, transposed=True), solve_factor(root, identity)
         gram = white @ white.mT + (variances * inverse).mT @ inverse
         if squared is not None:
             squared = torch.where(finite, squared, 0)

@@ -162,4 +162,4 @@ def _whitened(bound: Bound, centre: Tensor, sigma: Tensor) -> tuple[Tensor, Tens
 
 
 def _root(rows: Tensor) -> Tensor:
-    return kalman.root_of_sum(rows, rows.new_zeros(1, rows.shape[-1]))
+    return kalman.cholesky_of_sum(rows, rows.new_zeros(1, rows.shape[-1]))

@@ -3,7 +3,6 @@
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.inner_noise import NonAdditive
 from torchipf.model.noise import DiagonalNoise, FullNoise
-from torchipf.model.simulation import Simulation, simulate
 from torchipf.model.state_space import StateSpaceModel
 
 __all__ = [
@@ -11,7 +10,5 @@ __all__ = [
     "FullNoise",
     "Gaussian",
     "NonAdditive",
-    "Simulation",
     "StateSpaceModel",
-    "simulate",
 ]

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torchipf.fusion import internals
-from torchipf.model.observer import Observer
-from torchipf.model.parts import Map, NoiseSource, Part
+from torchipf.checks.probe import Trial, reach, scattered, spread_out
+from torchipf.model.functions import Map, NoiseSource, Part
 from torchipf.model.tensors import Inputs
-from torchipf.model.trial import Trial, reach, scattered, spread_out
+from torchipf.runtime import internals
+from torchipf.runtime.observer import Observer
 
 _REWRITE = "Write it with plain torch operations, or use UKFBank, which needs no second derivative"
 

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf import fusion
-from torchipf.fusion import exporting, internals
-from torchipf.fusion.modes import transformed
+from torchipf import compiler
+from torchipf.runtime import internals
+from torchipf.runtime import torch_export as exporting
+from torchipf.runtime.modes import transformed
 
 
 def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,8 +40,8 @@ def value_and_jacobian(
     Each output gets its own copy of x, so one reverse pass yields every row. Forward mode and vmap
     would be no faster, and lack rules for layers that people use.
     """
-    if fusion.is_traced(x):
-        return fusion.value_and_jacobian(function, x)
+    if compiler.is_traced(x):
+        return compiler.value_and_jacobian(function, x)
 
     def own_outputs(copies: Tensor) -> Tensor:
         return function(copies).diagonal(dim1=-2, dim2=-1)

@@ -14,11 +14,11 @@ from torch.distributions import (
     VonMises,
 )
 
-from torchipf.fusion import internals
-from torchipf.fusion.modes import is_plain, known_zero
-from torchipf.linalg import cholesky_root, gaussian_log_density, is_definite
+from torchipf.linalg import cholesky_factor, gaussian_log_density, is_definite
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
+from torchipf.runtime import internals
+from torchipf.runtime.modes import is_plain, known_zero
 
 
 class Disturbance:
@@ -67,7 +67,7 @@ class Disturbance:
         """(..., d, d)."""
         covariance = self.covariance
         if covariance.shape[-2] > 1:
-            return cholesky_root(covariance)
+            return cholesky_factor(covariance)
         return torch.diag_embed(colour(covariance.new_ones(()), covariance))
 
     def centred(self) -> "Disturbance":

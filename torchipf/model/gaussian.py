@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchipf.fusion.exporting import is_saving_a_program, pass_as_dict
-from torchipf.fusion.modes import readable
-from torchipf.linalg import cholesky_root, dense, diagonal, root_of_sum
+from torchipf.linalg import cholesky_factor, cholesky_of_sum, dense, diagonal
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.tensors import TensorGroup, as_float, check_covariance, check_size
+from torchipf.runtime.modes import readable
+from torchipf.runtime.torch_export import is_saving_a_program, pass_as_dict
 
 
 class Gaussian(TensorGroup):
@@ -126,7 +126,7 @@ class Gaussian(TensorGroup):
         """The upper triangular U with covariance = UᵀU, (..., n, n)."""
         if self._factored:
             return self._matrix
-        return root_of_sum(torch.zeros_like(self._matrix[..., :1, :]), self._matrix)
+        return cholesky_of_sum(torch.zeros_like(self._matrix[..., :1, :]), self._matrix)
 
     def sample(self, generator: Generators = None) -> Tensor:
         """One reparameterised draw from each Gaussian, (..., n)."""
@@ -145,7 +145,7 @@ class Gaussian(TensorGroup):
             factored=self._factored,
         )
 
-    def with_root(self, name: str = "the Gaussian") -> "Gaussian":
+    def factorised(self, name: str = "the Gaussian") -> "Gaussian":
         """The same Gaussian with its root worked out. A caller's own covariance is checked."""
         if self._factored:
             return self
@@ -181,5 +181,5 @@ def colour(white: Tensor, matrix: Tensor, *, factored: bool = False) -> Tensor:
         variance = diagonal(matrix)
         # The square root has no finite slope at zero.
         return white * torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)
-    root = matrix if factored else cholesky_root(matrix)
+    root = matrix if factored else cholesky_factor(matrix)
     return (white.unsqueeze(-2) @ root).squeeze(-2)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchipf import linalg
 from torchipf.model.derivatives import value_and_jacobian
 from torchipf.model.disturbance import Disturbance
+from torchipf.model.functions import DRAW, Map
 from torchipf.model.noise import as_noise
-from torchipf.model.parts import DRAW, Map
 from torchipf.model.randomness import Generators
 from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs, align

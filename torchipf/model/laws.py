@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchipf.model.disturbance import Disturbance, unvalidated
-from torchipf.model.parts import Map, NoiseSource, Part, width_of
+from torchipf.model.functions import Map, NoiseSource, Part, width_of
 from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs
 from torchipf.spaces import Space

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Laplace, Normal, StudentT, Transform, Uniform
 
-from torchipf.fusion import internals
-from torchipf.fusion.modes import known_zero, readable
 from torchipf.linalg import dense, diagonal
 from torchipf.model.disturbance import moments
 from torchipf.model.tensors import as_float, check_covariance, register
+from torchipf.runtime import internals
+from torchipf.runtime.modes import known_zero, readable
 
 
 class ConstantNoise(nn.Module):

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from torchipf.fusion.modes import readable
 from torchipf.linalg import truncation
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.tensors import check_size
+from torchipf.runtime.modes import readable
 from torchipf.spaces import Space
 
 # How far a mean may lie off its space, as a quaternion that was typed with two digits does.

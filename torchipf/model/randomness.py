@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution
 
-from torchipf.fusion.draws import Generators, Supply, uniform
-from torchipf.fusion.ir.graph import Unfusable
+from torchipf.compiler.draws import Generators, Supply, uniform
+from torchipf.compiler.ir.graph import NotCompilable
 
 __all__ = ["Generators", "antithetic", "normal", "sample", "uniform"]
 
@@ -47,7 +47,7 @@ def sample(distribution: Distribution, like: Tensor, generator: Generators) -> T
         levels = uniform(like.shape, like, generator).clamp_min(torch.finfo(like.dtype).eps)
         return law.icdf(levels.reshape(flat.shape)).reshape(like.shape).to(like.dtype)
     if isinstance(generator, Supply):
-        raise Unfusable(f"a {type(law).__name__} cannot be drawn from uniform numbers")
+        raise NotCompilable(f"a {type(law).__name__} cannot be drawn from uniform numbers")
     if generator is None or like.is_meta:
         return draw().reshape(like.shape).to(like.dtype)
     if not isinstance(generator, torch.Generator):

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchipf import linalg
 from torchipf.model.derivatives import value_and_jacobian
 from torchipf.model.disturbance import Disturbance
+from torchipf.model.functions import Map, NoiseSource, Part, ShiftedMap
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.parts import Map, NoiseSource, Part, ShiftedMap
 from torchipf.model.randomness import Generators
 from torchipf.model.tensors import Inputs, align
 from torchipf.spaces import Space

@@ -5,11 +5,11 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torchipf.model.functions import Map, NoiseSource, check_callable
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.inner_noise import InnerNoiseStage, NonAdditive
 from torchipf.model.laws import LawStage
 from torchipf.model.noise import ConstantNoise, as_noise
-from torchipf.model.parts import Map, NoiseSource, check_callable
 from torchipf.model.priors import check_prior
 from torchipf.model.stage import Stage
 from torchipf.model.tensors import register

@@ -8,8 +8,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchipf.fusion.modes import readable
 from torchipf.linalg import is_semidefinite
+from torchipf.runtime.modes import readable
 from torchipf.saving import Saved
 
 Inputs = Mapping[str, Tensor]

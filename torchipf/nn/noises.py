@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchipf.linalg import dense
+from torchipf.model.functions import NoiseSource, Part
 from torchipf.model.noise import as_noise
-from torchipf.model.parts import NoiseSource, Part
 from torchipf.model.tensors import Inputs, as_float, check_count, register
 from torchipf.nn.signatures import signature
 

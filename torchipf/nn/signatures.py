@@ -7,7 +7,7 @@ states the names in its `__signature__`.
 from collections.abc import Iterable
 from inspect import Parameter, Signature
 
-from torchipf.model.parts import Part
+from torchipf.model.functions import Part
 
 
 def signature(required: Iterable[str], parts: Iterable[Part] = ()) -> Signature:

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchipf.checks.probe import open_checks
 from torchipf.linalg.integration import changing_rk4
 from torchipf.model import DiagonalNoise
-from torchipf.model.parts import Map
+from torchipf.model.functions import Map
 from torchipf.model.tensors import Inputs, check_count
-from torchipf.model.trial import open_checks
 from torchipf.nn.signatures import signature
 
 # e²⁰ is 5e8: more than any real noise varies, and little enough for float32 to square.

@@ -125,7 +125,7 @@ class Space(ABC):
         """The mean and the root on the space, of the Gaussian with mean z in a chart."""
         mean, rows = self.carry(z, root, anchor)
         if self.mixes:
-            rows = linalg.root_of_sum(rows, rows.new_zeros(1, rows.shape[-1]))
+            rows = linalg.cholesky_of_sum(rows, rows.new_zeros(1, rows.shape[-1]))
         return mean, rows
 
     def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf import fusion
+from torchipf import compiler
 from torchipf.spaces.base import Calls, Space
 
 # `carry` takes its differences over this share of each deviation.
@@ -36,8 +36,8 @@ class Own(Space):
         leading = torch.broadcast_tensors(a[..., 0], b[..., 0])[0].shape
         # Copies, so that the method may work in place.
         rows = [x.expand(*leading, -1).clone().reshape(-1, x.shape[-1]) for x in (a, b)]
-        if any(map(fusion.is_traced, rows)):
-            value = fusion.replayed(f"{self.name}.{method}", 1, *rows)
+        if any(map(compiler.is_traced, rows)):
+            value = compiler.replayed(f"{self.name}.{method}", 1, *rows)
         else:
             value = getattr(self.given, method)(*rows)
         width = a.shape[-1] if method == "plus" else "degrees of freedom"

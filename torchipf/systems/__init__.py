@@ -1,17 +1,17 @@
 """Reference systems. Each function returns a `StateSpaceModel`."""
 
-from torchipf.systems.cell import battery
-from torchipf.systems.convection import lorenz63
-from torchipf.systems.growth_model import growth
-from torchipf.systems.inertial import imu, imu_rows
+from torchipf.systems.battery import battery
+from torchipf.systems.bimodal import folded_well, mirrored_spring, squared_drift
+from torchipf.systems.cascaded_tanks import cascaded_tanks
+from torchipf.systems.foggy_orbit import foggy_orbit
+from torchipf.systems.growth import growth
+from torchipf.systems.imu import imu, imu_rows
+from torchipf.systems.labyrinth import labyrinth
+from torchipf.systems.lorenz63 import lorenz63
+from torchipf.systems.lorenz96 import Lorenz96, lorenz96
 from torchipf.systems.observed import fully_observed
-from torchipf.systems.orbit import foggy_orbit
-from torchipf.systems.oscillator import silverbox
-from torchipf.systems.ring import Lorenz96, lorenz96
-from torchipf.systems.robot import labyrinth
-from torchipf.systems.tanks import cascaded_tanks
+from torchipf.systems.silverbox import silverbox
 from torchipf.systems.tracking import bearings_only, range_only, terrain
-from torchipf.systems.two_peaked import folded_well, mirrored_spring, squared_drift
 
 __all__ = [
     "Lorenz96",

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count
+from torchipf.systems.lorenz96 import RingObservation
 from torchipf.systems.noise import isotropic
-from torchipf.systems.ring import RingObservation
 
 
 def fully_observed(

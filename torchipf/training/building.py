@@ -94,12 +94,21 @@ def locate(target: Any) -> Callable[..., Any]:
         found = getattr(module, name)
         return partial(copy.deepcopy, found) if isinstance(found, StateSpaceModel) else found
     try:
-        return pkgutil.resolve_name(target)
+        return resolve(target)
     except (ImportError, AttributeError, ValueError) as error:
         raise ValueError(
             f"cannot find the _target_ {target!r}: {error}. "
             "Code that is not installed is named by its file, as my_model.py:Name"
         ) from None
+
+
+def resolve(name: str) -> Any:
+    """What a dotted name refers to: `systems.lorenz96` is the function, and not its module."""
+    found = pkgutil.resolve_name(name)
+    if isinstance(found, ModuleType):
+        parent, _, last = name.rpartition(".")
+        return getattr(sys.modules.get(parent), last, found)
+    return found
 
 
 def file_and_name(target: Any) -> tuple[str, str] | None:

@@ -11,10 +11,10 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from torchipf.checks.failures import UNKNOWN_CAUSE, Divergence, collecting_divergences, has_diverged
+from torchipf.compiler.policy import Job, part_of
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.lost import UNKNOWN_CAUSE, Loss, collecting_losses, is_lost
 from torchipf.fitting.parameters import NOTHING_TO_LEARN, learned_values
-from torchipf.model.routing import Job, part_of
 from torchipf.model.tensors import check_count, select
 from torchipf.training import checkpoints
 from torchipf.training.objective import Mean, Objective, pooled, scores_of
@@ -162,7 +162,7 @@ class FilterModule(LightningModule):
         )
         step, origin = self._step, self._origin(window, generator)
         done, planned = self.trainer.fit_loop.total_batch_idx, self._planned_steps
-        with collecting_losses() as losses, part_of(self._job(window, done, planned)):
+        with collecting_divergences() as losses, part_of(self._job(window, done, planned)):
             terms, result = self.objective.measure(self.filter, window, origin, generator)
         loss = self.objective.loss(terms)
         if not step.evaluations:
@@ -317,9 +317,9 @@ class FilterModule(LightningModule):
         return form.map(lambda _: tensors.pop(0).to(self.device))
 
 
-def _cause(losses: list[Loss], result: FilterResult, window: Window) -> str | None:
+def _cause(losses: list[Divergence], result: FilterResult, window: Window) -> str | None:
     """The sentence that says where a window lost a sequence, and through which part."""
-    lost = is_lost(result)
+    lost = has_diverged(result)
     if not losses or not lost.any():
         return None
     step, sequence = lost.T.nonzero()[0].tolist()

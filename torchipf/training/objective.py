@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchipf import evaluation
+from torchipf.checks.arguments import row
 from torchipf.filters import Filter, FilterResult
-from torchipf.model.arguments import row
 from torchipf.model.tensors import check_count
 from torchipf.spaces import Space
 from torchipf.training.windows import Window, needed_lengths

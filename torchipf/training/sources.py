@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchipf.files import Batch, FileError, Sequences, read_sequences
 from torchipf.files.errors import check_size
-from torchipf.model import StateSpaceModel, simulate
+from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
+from torchipf.simulation import simulate
 from torchipf.training.selection import with_lags, within
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchipf.checks.failures import collecting_divergences, has_diverged
 from torchipf.files import Sequences
 from torchipf.filters import Filter
-from torchipf.filters.lost import collecting_losses, is_lost
 from torchipf.training.windows import Split, inputs_on, view
 
 # Fewer sequences than this are cut up if one has so many rows.
@@ -89,10 +89,10 @@ class Origins:
                 if start > row:
                     y, inputs, *_ = self._logs.window(torch.tensor([log]), row, start, like.dtype)
                     y, inputs = y.to(like.device), inputs_on(like.device, inputs)
-                    with collecting_losses():
+                    with collecting_divergences():
                         result = filter(y, inputs, state=state, generator=generator)
                     state, row = result.state, start
-                    if is_lost(result)[0, -1]:
+                    if has_diverged(result)[0, -1]:
                         state = filter.initial_state(1, generator=generator)
                 found.append(state)
         return found[0].map(lambda *parts: torch.cat(parts), *found[1:])

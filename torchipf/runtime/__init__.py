@@ -1,0 +1,1 @@
+"""What surrounds a step in torch: its modes, its precision and its private names. Internal."""
