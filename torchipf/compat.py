@@ -1,10 +1,11 @@
 """The import paths of earlier releases, which their programs and their pickles still name.
 
-An old module is made when it is imported. It finds each name in the modules that hold it today.
+A module that is gone is made when it is imported, and one that has lost names asks for them here.
 """
 
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -16,9 +17,14 @@ _MOVED = {
     "filters.localisation": "filters.ensemble",
     "filters.results": "results",
     "fusion": "compiler",
-    "model.observer": "runtime.observer",
+    "model.inner_noise": "model.noise model.conditional",
+    "model.laws": "model.conditional",
     "model.parts": "model.functions",
+    "model.priors": "model.gaussian",
     "model.simulation": "simulation",
+    "model.stage": "model.conditional",
+    "model.tensors": "runtime.trees",
+    "model.view": "model.state_space",
     "systems.cell": "systems.battery",
     "systems.convection": "systems.lorenz63",
     "systems.growth_model": "systems.growth",
@@ -31,16 +37,26 @@ _MOVED = {
     "systems.two_peaked": "systems.bimodal",
 }
 # The names that changed as they moved, by their old module.
-_RENAMED: dict[str, str] = {}
+_RENAMED = {
+    "filters.bank.Regular": "_FullRank",
+    "model.inner_noise.InnerNoiseStage": "NonAdditiveStage",
+    "model.laws.LawStage": "DistributionStage",
+    "model.laws._Law": "_DistributionSource",
+}
 
 
-def moved(module: str, name: str) -> Any:
-    """What `torchipf.<module>.<name>` has become."""
-    current = _RENAMED.get(f"{module}.{name}", name)
-    for home in () if name.startswith("__") else _MOVED[module].split():
-        if hasattr(found := importlib.import_module(f"torchipf.{home}"), current):
-            return getattr(found, current)
-    raise AttributeError(f"module 'torchipf.{module}' has no attribute {name!r}")
+def old_names(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which finds each of its old names where that is today."""
+    old = module.removeprefix("torchipf.")
+
+    def find(name: str) -> Any:
+        current = _RENAMED.get(f"{old}.{name}", name)
+        for home in () if name.startswith("__") else _MOVED[old].split():
+            if hasattr(found := importlib.import_module(f"torchipf.{home}"), current):
+                return getattr(found, current)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
 
 
 class _OldModules:
@@ -55,8 +71,7 @@ class _OldModules:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        old = module.__name__.partition(".")[2]
-        vars(module)["__getattr__"] = lambda name: moved(old, name)
+        vars(module)["__getattr__"] = old_names(module.__name__)
 
 
 def install() -> None:

@@ -15,7 +15,7 @@ _KINDS = {
     "gaussian": ("torchipf.model.gaussian", "Gaussian"),
     "particles": ("torchipf.filters.particles", "Particles"),
     "ensemble": ("torchipf.filters.ensemble", "Ensemble"),
-    "result": ("torchipf.filters.results", "FilterResult"),
+    "result": ("torchipf.results", "FilterResult"),
 }
 
 
@@ -48,6 +48,8 @@ def _alone(part: Any) -> Any:
     """A tensor without its graph, and without the rest of the memory of which it is a view."""
     import torch
 
+    if isinstance(part, dict):
+        return {name: _alone(value) for name, value in part.items()}
     if not isinstance(part, torch.Tensor) or (part.is_leaf and part.requires_grad):
         return part
     return part.detach().clone()

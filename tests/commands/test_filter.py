@@ -164,7 +164,7 @@ def test_a_loss_in_a_later_chunk_or_in_the_forecast_is_named_by_its_row(torchipf
 )
 def test_a_smoother_is_refused_before_any_row_is_filtered(torchipf, monkeypatch, more, message):
     walks([3])
-    monkeypatch.setattr(ipf.Filter, "_take", lambda *_: pytest.fail("a row was filtered"))
+    monkeypatch.setattr("torchipf.compiler.Route.run", lambda *_: pytest.fail("a row was filtered"))
     assert message in torchipf(f"{WALK} data.path=d.npz smooth=true {more}", status=1).err
 
 

@@ -1,4 +1,4 @@
-"""A torch without its private names: one warning, and the torch route's right results."""
+"""A torch without its private names: one warning, and eager torch's right results."""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import torchipf as ipf
-from torchipf.runtime import private
+from torchipf.runtime import internals
 
 # torch needs these names itself, so it has them back once torchipf has looked for them.
 WITHOUT_THEM = """
@@ -57,17 +57,17 @@ print(warning.message)
 def test_without_any_of_them_the_import_works_and_the_results_are_right():
     root = Path(ipf.__file__).parents[1]
     printed = subprocess.check_output([sys.executable, "-c", WITHOUT_THEM], text=True, cwd=root)
-    assert "slower torch route" in printed
+    assert "falls back to eager torch" in printed
     assert "torch._decomp.decomposition_table" in printed and "torch.ops.aten.roll" in printed
 
 
 def test_this_torch_has_them_all():
-    assert private.lacking() is None
+    assert internals.lacking() is None
 
 
 def test_a_filter_that_must_be_fused_names_what_is_missing(monkeypatch):
-    monkeypatch.setattr(private, "_MISSING", [])
-    monkeypatch.setattr(private, "_announced", private._announced.__wrapped__)
-    private.require("_C._gone")
+    monkeypatch.setattr(internals, "_MISSING", [])
+    monkeypatch.setattr(internals, "_announced", internals._announced.__wrapped__)
+    internals.require("_C._gone")
     with pytest.warns(RuntimeWarning), pytest.raises(ValueError, match=r"lacks torch\._C\._gone"):
         ipf.UKFBank(ipf.systems.lorenz63(), fuse=True)(torch.zeros(1, 1, 3))

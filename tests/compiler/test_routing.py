@@ -58,6 +58,7 @@ def test_every_change_takes_effect_and_only_new_operations_compile(caplog):
     ]
     for change in values + operations:
         change()
+        caplog.clear()
         with caplog.at_level(logging.INFO, "torchipf"):
             later = assert_fused_is_torch(filter)
         assert not torch.allclose(later, earlier)
@@ -124,12 +125,7 @@ def test_an_input_cannot_slip_in_as_a_constant():
     assert filter.explain(Y, {"u": Y}).startswith("torch")
 
 
-def test_a_users_own_step_and_the_other_filters_stay_in_torch():
-    class Own(ipf.UKFBank):
-        def predict(self, belief, inputs=None):
-            return belief
-
-    assert "predict of its own" in Own(scalar(), fuse=True).explain(Y)
+def test_the_ensemble_filter_and_other_devices_stay_eager():
     assert "ensemble" in ipf.EnsembleKalmanFilter(scalar(), 5, fuse=True).explain(Y)
     assert "meta" in ipf.UKFBank(scalar()).to("meta").explain(Y.to("meta"))
     with pytest.raises(ValueError, match="fuse is 'yes'"):

@@ -1,4 +1,4 @@
-"""A part that mixes its rows is refused wherever that changes the answer, and nowhere else."""
+"""A part that mixes batch elements is refused where that changes the answer, and only there."""
 
 import math
 
@@ -33,7 +33,7 @@ def unseen(batch_size, steps, dtype=DOUBLE):
 
 
 def refusal(name):
-    return pytest.raises(ValueError, match=rf"^{name} mixes its rows.*dim=-1")
+    return pytest.raises(ValueError, match=rf"^{name} mixes batch elements.*dim=-1")
 
 
 def turning(norm, dt=0.1):

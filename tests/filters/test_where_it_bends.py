@@ -11,8 +11,7 @@ import torchipf as ipf
 from tests.compiler.routes import assert_routes_agree
 from tests.filters.every import column
 from tests.textbook import Linear, scalar, with_gaps
-from torchipf.filters import bends
-from torchipf.filters.implicit import lattice
+from torchipf.filters.implicit import lattice, nonlinearity
 
 
 def default(model, count, **options):
@@ -195,7 +194,7 @@ def test_the_compiled_loop_takes_no_bend_for_a_line(observation):
 def test_the_leading_directions_are_orthonormal_and_leave_the_rest():
     axes = torch.linalg.qr(torch.randn(6, 6, dtype=torch.float64))[0]
     values = torch.tensor([1e4, 1e2, 1, 0, 0, 0], dtype=torch.float64)
-    directions, squares, rest = bends.leading(axes.T @ values.diag() @ axes, 2)
+    directions, squares, rest = nonlinearity.leading(axes.T @ values.diag() @ axes, 2)
     assert_close(directions @ directions.T, torch.eye(2, dtype=torch.float64))
     assert_close((directions @ axes[:2].T).abs().diag().tolist(), [1.0, 1.0], atol=1e-3, rtol=0)
     assert [*squares.tolist(), rest.item()] == pytest.approx([1e4, 1e2, 1], rel=0.01)

@@ -136,5 +136,5 @@ def test_variances_must_not_pass_for_a_matrix():
     ],
 )
 def test_mixing_rows_and_drawing_numbers_are_refused(name, dynamics):
-    with pytest.raises(ValueError, match="dynamics mixes its rows, or draws random numbers"):
+    with pytest.raises(ValueError, match="dynamics mixes batch elements, or draws random numbers"):
         BANKS[name](pendulum(dynamics=dynamics))(Y)

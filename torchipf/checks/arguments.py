@@ -1,20 +1,20 @@
-"""Checks on the arguments that filters and the simulator share."""
+"""The arguments of a call, checked once: observations, inputs, lengths, a prior or a state."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchipf.checks.precision import rounding_in
-from torchipf.model.gaussian import Gaussian
-from torchipf.model.priors import check_prior, check_sizes
+from torchipf.model.gaussian import Gaussian, check_prior, check_sizes
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, select
 from torchipf.results import FilterResult
 from torchipf.runtime.modes import known_finite, readable
+from torchipf.runtime.trees import TensorGroup
+
+State = TypeVar("State", bound=TensorGroup)
 
 
 def working_dtype(*tensors: Tensor) -> torch.dtype:
@@ -42,14 +42,31 @@ def batched_prior(model: StateSpaceModel, prior: Gaussian | None, batch_size: in
     return prior.map(lambda part: part.expand(batch_size, *part.shape[leading:]))
 
 
+def checked_state(model: StateSpaceModel, state: State, y: Tensor) -> State:
+    """A state that suits y (batch, ...), on its device and in the call's dtype."""
+    x = state.tensors()[0]
+    if (x.shape[0], x.shape[-1]) != (y.shape[0], model.state_size):
+        raise ValueError(
+            f"state holds {x.shape[0]} sequences of {x.shape[-1]} components, but expected "
+            f"{y.shape[0]} of {model.state_size}"
+        )
+    return state.to(y.device, working_dtype(x, y, model.prior_mean))
+
+
 def checked_inputs(
-    model: StateSpaceModel, inputs: Inputs | None, leading: tuple[int, ...], like: Tensor
+    models: Sequence[StateSpaceModel], inputs: Inputs | None, leading: tuple[int, ...], like: Tensor
 ) -> dict[str, Tensor]:
-    """The inputs as (*leading, k), in the dtype of `like` unless they hold whole numbers."""
+    """The inputs as (*leading, k), in the dtype of `like` unless they hold whole numbers.
+
+    Some model must take each input, and the first must get all that it requires.
+    """
     inputs = {} if inputs is None else inputs
     if not isinstance(inputs, Mapping):
         raise TypeError(f"inputs is a {type(inputs).__name__}, but must be a dict of tensors")
-    model.view.check_input_names(inputs)
+    others = [model.view for model in models[1:]]
+    models[0].view.refuse_unknown([key for key in inputs if not any(v.takes(key) for v in others)])
+    for part, key in models[0].view.missing_inputs(inputs):
+        raise ValueError(f"{part} takes {key!r}, but inputs has no such entry")
     checked = {}
     for key, value in inputs.items():
         if not isinstance(value, Tensor):
@@ -66,17 +83,17 @@ def checked_inputs(
     return checked
 
 
-def row(inputs: Inputs, index: int | slice) -> dict[str, Tensor]:
-    """The inputs (batch, time, k) of one row, or of a slice of rows."""
+def at_time(inputs: Inputs, index: int | slice) -> dict[str, Tensor]:
+    """The inputs (batch, time, k) of one time step, or of a slice of them."""
     return {key: value[:, index] for key, value in inputs.items()}
 
 
 @dataclass(slots=True)
-class Rows:
+class Series:
     """y (batch, time, m) and inputs (batch, time, k), with two optional masks (batch, time).
 
-    Rows that are not `active` are padding. In `unknowable` rows an input of the observation is
-    missing, along with y.
+    Time steps that are not `active` are padding. In `unknowable` ones an input of the observation
+    is missing, along with y.
     """
 
     y: Tensor
@@ -87,43 +104,35 @@ class Rows:
     def __len__(self) -> int:
         return self.y.shape[1]
 
-    def __getitem__(self, index: int | slice) -> "Rows":
+    def __getitem__(self, index: int | slice) -> "Series":
         active = None if self.active is None else self.active[:, index]
-        return Rows(self.y[:, index], row(self.inputs, index), active)
+        return Series(self.y[:, index], at_time(self.inputs, index), active)
 
     @property
     def counted(self) -> Tensor | None:
-        """The rows whose inputs are the caller's own, unless all are."""
+        """The time steps whose inputs are the caller's own, unless all are."""
         if self.unknowable is None:
             return self.active
         return ~self.unknowable if self.active is None else self.active & ~self.unknowable
 
-    def as_sequence(self) -> "Rows":
-        """A single row (batch, m) as sequences of length 1."""
+    def as_sequence(self) -> "Series":
+        """A single time step (batch, m) as sequences of length 1."""
         inputs = {key: value.unsqueeze(1) for key, value in self.inputs.items()}
-        return Rows(self.y.unsqueeze(1), inputs, None)
+        return Series(self.y.unsqueeze(1), inputs, None)
 
-    def result(self, fields: Sequence[Any], state: Any) -> FilterResult:
-        """The result of these rows, blanked where there was nothing to predict or to compare."""
-        *summary, log_likelihood, predicted, spread, nis = fields
-        zero = self.y.new_zeros(())
+    def result(self, fields: Mapping[str, Any], state: Any) -> FilterResult:
+        """The result of these time steps, blank where there was nothing to predict or compare."""
+        fields, zero = dict(fields), self.y.new_zeros(())
         if not known_finite(self.y):
             observed = ~self.y.isnan().all(-1)
-            log_likelihood, nis = (select(observed, part, zero) for part in (log_likelihood, nis))
-        forecast = [predicted, spread]
-        if self.unknowable is not None:
-            forecast = [select(~self.unknowable, part, zero + torch.nan) for part in forecast]
-        if self.active is not None:
-            forecast = [select(self.active, part, zero) for part in forecast]
-        return FilterResult(*[*summary, log_likelihood, *forecast, nis, state])
-
-    def warn_of_rounding(self, result: FilterResult) -> None:
-        """Warn if the spacing of float32 shows beside a deviation of y or of the state."""
-        if self.y.dtype == torch.float32 and readable(self.y):
-            with torch.no_grad():
-                finding = rounding_in(result, self.y)
-            if finding is not None:
-                warnings.warn(finding, stacklevel=2)
+            for name in ("log_likelihood", "nis"):
+                fields[name] = select(observed, fields[name], zero)
+        for name in ("predicted_observation", "predicted_observation_variance"):
+            if self.unknowable is not None:
+                fields[name] = select(~self.unknowable, fields[name], zero + torch.nan)
+            if self.active is not None:
+                fields[name] = select(self.active, fields[name], zero)
+        return FilterResult.of(fields, state)
 
 
 def check_y(model: StateSpaceModel, name: str, y: Any, layout: tuple[str, ...]) -> None:
@@ -143,9 +152,11 @@ def check_y(model: StateSpaceModel, name: str, y: Any, layout: tuple[str, ...]) 
         raise ValueError(f"{name} is on {y.device}, but the model is on {model.prior_mean.device}")
 
 
-def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengths: Any) -> Rows:
-    """The call's rows, with whatever lay in the padding replaced by harmless values."""
-    inputs = checked_inputs(model, inputs, tuple(y.shape[:2]), y)
+def checked_series(
+    models: Sequence[StateSpaceModel], y: Tensor, inputs: Inputs | None, lengths: Any
+) -> Series:
+    """The call's data, with whatever lay in the padding replaced by harmless values."""
+    inputs = checked_inputs(models, inputs, tuple(y.shape[:2]), y)
     active = None if lengths is None else _active(lengths, y)
     if active is not None:
         y = select(active, y, y.new_full((), torch.nan))
@@ -159,16 +170,16 @@ def checked_rows(model: StateSpaceModel, y: Tensor, inputs: Inputs | None, lengt
         finite = value.isfinite().all(-1)
         needed = torch.ones_like(finite) if active is None else active
         usable = finite & needed
-        if not (model.view.dynamics.takes(key)):
-            # A log has no beacon position or stated accuracy in rows without a measurement.
+        if not any(model.view.dynamics.takes(key) for model in models):
+            # A log has no beacon position or stated accuracy where nothing was measured.
             needed = ~y.isnan().all(-1)
         _refuse(f"inputs[{key!r}]", needed & ~finite, "is not finite", "Only y may have gaps")
         if not (readable(usable) and usable.all()):
-            # Borrow a real row, or else ones: zeros could make the model and its gradient NaN.
+            # Borrow a real value, or else ones: zeros could make the model and its gradient NaN.
             spare = value.flatten(0, 1).index_select(0, usable.flatten().int().argmax(0, True))
             inputs[key] = select(usable, value, spare.detach().nan_to_num(1, 1, 1))
             unknowable = ~finite if unknowable is None else unknowable | ~finite
-    return Rows(y, inputs, active, unknowable)
+    return Series(y, inputs, active, unknowable)
 
 
 def _active(lengths: Any, y: Tensor) -> Tensor:
@@ -182,7 +193,7 @@ def _active(lengths: Any, y: Tensor) -> Tensor:
     if readable(lengths) and (lengths.min() < 0 or lengths.max() > steps):
         raise ValueError(
             f"lengths runs from {int(lengths.min())} to {int(lengths.max())}, "
-            f"but must lie between 0 and the {steps} rows of y"
+            f"but must lie between 0 and the {steps} time steps of y"
         )
     return torch.arange(steps, device=y.device) < lengths.to(y.device).unsqueeze(-1)
 

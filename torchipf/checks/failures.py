@@ -1,20 +1,22 @@
-"""Naming the sequences that a call lost, which a step cannot do without reading from the device."""
+"""Naming the sequences that diverged in a call, and the part of the model that caused it."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchipf.checks.arguments import Rows
+from torchipf.checks.arguments import Series
 from torchipf.linalg import diagonal
-from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs
-from torchipf.results import FilterResult, LostSequenceWarning, Summary
+from torchipf.model.noise import ConstantNoise, FixedNoise
+from torchipf.model.state_space import StateSpaceModel, View
+from torchipf.model.tensors import Inputs, check_covariance
+from torchipf.results import FilterResult, LostSequenceWarning, fields_of
 from torchipf.runtime.modes import known_finite
+from torchipf.runtime.trees import TensorGroup
 
 UNKNOWN_CAUSE = (
     "the model returned NaN, the estimate diverged, or the observation is impossible under the "
@@ -24,87 +26,100 @@ _EXAMINED = 10
 
 
 class Divergence(NamedTuple):
-    """The first step at which a sequence is not finite, and the part to blame if one is found."""
+    """The first step at which a sequence is not finite, and the part at fault if one is found."""
 
     sequence: int | str
     step: int
     cause: str | None
 
 
-_COLLECTED: ContextVar[list[Divergence] | None] = ContextVar("losses", default=None)
+_COLLECTED: ContextVar[list[Divergence] | None] = ContextVar("divergences", default=None)
 
 
 @contextmanager
 def collecting_divergences() -> Iterator[list[Divergence]]:
-    """Yield a list that gets the block's losses in place of a warning.
+    """Yield a list that gets the block's divergences in place of a warning.
 
-    This is for a caller that filters in pieces, and alone knows where those lie in the data.
+    This is for a caller that filters in segments, and alone knows where those lie in the data.
     """
-    losses: list[Divergence] = []
-    token = _COLLECTED.set(losses)
+    found: list[Divergence] = []
+    token = _COLLECTED.set(found)
     try:
-        yield losses
+        yield found
     finally:
         _COLLECTED.reset(token)
 
 
 def has_diverged(result: FilterResult) -> Tensor:
-    """(batch, time): the rows whose estimate or likelihood is not finite."""
+    """(batch, time): the time steps whose estimate or likelihood is not finite."""
     return ~(result.mean.sum(-1) + result.variance.sum(-1) + result.log_likelihood).isfinite()
 
 
-def describe(losses: Sequence[Divergence]) -> str:
-    """The places of the first losses, and each of their causes once."""
-    named, rest = losses[:_EXAMINED], len(losses) - _EXAMINED
-    places = ", ".join(f"sequence {loss.sequence} at step {loss.step}" for loss in named)
-    causes = "; ".join(dict.fromkeys(loss.cause or UNKNOWN_CAUSE for loss in named))
+def describe(divergences: Sequence[Divergence]) -> str:
+    """The places of the first divergences, and each of their causes once."""
+    named, rest = divergences[:_EXAMINED], len(divergences) - _EXAMINED
+    places = ", ".join(f"sequence {each.sequence} at step {each.step}" for each in named)
+    causes = "; ".join(dict.fromkeys(each.cause or UNKNOWN_CAUSE for each in named))
     return f"{places}{f' and {rest:,} more' if rest > 0 else ''}: {causes}"
 
 
-def report_lost(
-    name: str,
-    model: StateSpaceModel,
-    result: FilterResult,
-    rows: Rows,
-    start: Callable[[], Summary],
-    jacobians: bool,
+def report_divergence(
+    filter: Any, start: TensorGroup, series: Series, result: FilterResult
 ) -> None:
-    """Raise if an indefinite noise is to blame, and otherwise warn.
-
-    `start` gives the estimate before the first row. `jacobians` is whether the filter takes them.
-    """
+    """Raise if an indefinite noise is the cause, and otherwise warn."""
     if known_finite(result.mean, result.variance, result.log_likelihood):
         return
-    lost = has_diverged(result)
-    if not lost.any():
+    diverged = has_diverged(result)
+    if not diverged.any():
         return
-    first, steps = start(), lost.int().argmax(1).tolist()
+    first, steps = fields_of(filter.summarise(start, False)), diverged.int().argmax(1).tolist()
 
     def cause(sequence: int, step: int) -> str | None:
-        before, at = (result, (sequence, step - 1)) if step else (first, (sequence,))
-        mean, variance = before.mean[at].detach(), before.variance[at].detach()
-        inputs = {key: value[sequence] for key, value in rows[step].inputs.items()}
-        model.view.check_noise(mean, inputs, f" for sequence {sequence} at step {step}")
-        return blame(model, mean, variance, inputs, jacobians=jacobians)
+        before, at = (vars(result), (sequence, step - 1)) if step else (first, (sequence,))
+        mean, variance = before["mean"][at].detach(), before["variance"][at].detach()
+        inputs = {key: value[sequence] for key, value in series[step].inputs.items()}
+        for model, jacobians in filter.models().items():
+            if model.state_size == len(mean) and not model.view.missing_inputs(inputs):
+                check_covariances(
+                    model.view, mean, inputs, f" for sequence {sequence} at step {step}"
+                )
+                if found := diagnose_step(model, mean, variance, inputs, jacobians=jacobians):
+                    return found
+        return None
 
-    # A sequence that came in lost has no cause to find, and must not use up the examinations.
-    arrived = (first.mean.sum(-1) + first.variance.sum(-1)).isfinite().tolist()
-    sequences = lost.any(1).nonzero().flatten().tolist()
+    # A sequence that came in diverged has no cause to find, and must not use up the examinations.
+    arrived = (first["mean"].sum(-1) + first["variance"].sum(-1)).isfinite().tolist()
+    sequences = diverged.any(1).nonzero().flatten().tolist()
     causes = {i: cause(i, steps[i]) for i in [i for i in sequences if arrived[i]][:_EXAMINED]}
-    losses = [Divergence(i, steps[i], causes.get(i)) for i in sequences]
+    found = [Divergence(i, steps[i], causes.get(i)) for i in sequences]
     if (collected := _COLLECTED.get()) is not None:
-        collected += losses
+        collected += found
         return
-    message = f"{name} lost {describe(losses)}. The other sequences are unaffected"
-    warnings.warn(message, LostSequenceWarning, stacklevel=2)
+    message = (
+        f"{type(filter).__name__} diverged in {describe(found)}. The other sequences are unaffected"
+    )
+    warnings.warn(message, LostSequenceWarning, stacklevel=3)
+
+
+def check_covariances(
+    view: View, x: Tensor | None = None, inputs: Inputs | None = None, at: str = ""
+) -> None:
+    """Refuse an indefinite noise: a constant one, or given x, one that is a function."""
+    for part in (view.dynamics.noise, view.observation.noise):
+        if isinstance(part.function, FixedNoise):
+            check_covariance(part.name, part.function())
+        elif x is not None and not isinstance(part.function, ConstantNoise):
+            value = part.evaluate(x, inputs or {})
+            if isinstance(value, Tensor) and value.isfinite().all():
+                check_covariance(f"what {part.name} returned{at}", value)
 
 
 # The states that are tried. They spread wider than the estimate, as sigma points and particles do.
-_TRIALS, _SPREAD = 64, 1.5
+_STATES, _SPREAD = 64, 1.5
 
 
 @torch.no_grad()
-def blame(
+def diagnose_step(
     model: StateSpaceModel,
     mean: Tensor,
     variance: Tensor,
@@ -114,13 +129,13 @@ def blame(
 ) -> str | None:
     """The first part that is not finite in a step from `mean` (n,), or else from around it.
 
-    `inputs` are the row's, each (k,). The answer reads as "dynamics returned NaN".
+    `inputs` are the time step's, each (k,). The answer reads as "dynamics returned NaN".
     """
     if not (mean.isfinite().all() and variance.isfinite().all()):
         return None
     inputs = {key: value.unsqueeze(0) for key, value in inputs.items()}
     generator = torch.Generator().manual_seed(0)
-    state, noise = _SPREAD * torch.randn(2, 1, _TRIALS, len(variance), generator=generator).to(mean)
+    state, noise = _SPREAD * torch.randn(2, 1, _STATES, len(variance), generator=generator).to(mean)
     # A part may refuse these made-up states, as a distribution refuses a negative scale.
     with suppress(ValueError, RuntimeError, IndexError):
         at_mean = _fault(model, mean.view(1, 1, -1), 0, inputs, jacobians)

@@ -1,13 +1,15 @@
-"""Signs in a result that float32 was too coarse for the problem."""
+"""Signs that float32 is too coarse for the problem: in a result, and in a float64 input."""
+
+import warnings
 
 import torch
 from torch import Tensor
 
-from torchipf.checks.probe import Trial, attempt, spread_out
+from torchipf.checks.probe import Probe, attempt, spread_out
 from torchipf.model.functions import Part
 from torchipf.results import FilterResult
 
-# Rounding is reported once it reaches this share of a standard deviation.
+# Rounding is reported once it reaches this fraction of a standard deviation.
 VISIBLE_ROUNDING = 0.05
 # The least deviation that float32 resolves well beside a number of size 1.
 _GRAIN = torch.finfo(torch.float32).eps / VISIBLE_ROUNDING
@@ -17,7 +19,14 @@ class RoundingWarning(RuntimeWarning):
     """The run's type is too coarse for the observations."""
 
 
-def rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
+def warn_of_rounding(result: FilterResult, y: Tensor) -> None:
+    """Warn if the spacing of float32 shows beside a deviation of y or of the state."""
+    if y.dtype == torch.float32 and (sign := _rounding_in(result, y)) is not None:
+        warnings.warn(sign, stacklevel=3)
+
+
+@torch.no_grad()
+def _rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
     """The first sign, with its remedy. Each search ends at a few reductions if nothing is near."""
     y = by_freedom(y, result.predicted_observation_variance)
     if _rounds_y(result, y):
@@ -25,11 +34,11 @@ def rounding_in(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
             "y is so large beside its noise that float32 rounds it visibly. Use float64 for y "
             "and the model, from the source of the data on, or subtract an origin"
         )
-    return rounding_between_rows(result, y) if y.ndim == 3 else None
+    return rounding_over_time(result, y) if y.ndim == 3 else None
 
 
-def rounding_between_rows(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
-    """The first sign that only a comparison of rows shows, for y (batch, time, m)."""
+def rounding_over_time(result: FilterResult, y: Tensor) -> RuntimeWarning | None:
+    """The first sign that only a comparison of time steps shows, for y (batch, time, m)."""
     if _rounds_the_noise(result, by_freedom(y, result.predicted_observation_variance)):
         return RuntimeWarning(
             "the prior is so wide beside the noise that float32 cannot hold both. Use float64 "
@@ -53,7 +62,7 @@ def by_freedom(values: Tensor, variance: Tensor) -> Tensor:
 def _noisy(result: FilterResult, y: Tensor) -> Tensor:
     """The readings that may have a noise for rounding to hide.
 
-    Not a row that adds nothing to the likelihood, nor a sensor whose variance is ever zero.
+    Not a time step that adds nothing to the likelihood, nor a sensor whose variance is ever zero.
     """
     exact = (result.predicted_observation_variance == 0) & ~y.isnan()
     exact = exact.any(1, True) if y.ndim == 3 else exact
@@ -93,24 +102,24 @@ def _rounds_the_state(result: FilterResult) -> bool:
     return bool(((ratio > 1) & (ratio < 25) & (variance[:, 1:] > 2 * variance[:, :-1])).any())
 
 
-# The share of a result that rounding must reach: ten thousand times what it does to any number.
+# The fraction of a result that rounding must reach: ten thousand times what it does to any number.
 _VISIBLE = 1e-3
 
 
-def rounded_input(part: Part, trial: Trial) -> str | None:
+def rounded_input(part: Part, probe: Probe) -> str | None:
     """A warning about the first such input, if there is one.
 
     The values alone cannot tell: a clock and a jittery time step can differ in the same digit.
     """
-    for key in filter(part.takes, trial.inputs):
-        cast, given = trial.inputs[key], trial.given[key]
+    for key in filter(part.takes, probe.inputs):
+        cast, given = probe.inputs[key], probe.given[key]
         if given.dtype != torch.float64 or cast.dtype == torch.float64:
             continue
         given = given.reshape(len(given), -1, given.shape[-1]).expand_as(cast).flatten(0, 1)
         # The difference is NaN or large wherever a gap or padding has been filled.
         real = given.to(cast.dtype) == cast.flatten(0, 1)
         error = (given - cast.flatten(0, 1)).where(real, 0)
-        if error.any() and _shows(part, trial, key, error):
+        if error.any() and _shows(part, probe, key, error):
             return (
                 f"inputs[{key!r}] is float64, but the run is in float32, which rounds it by up to "
                 f"{error.abs().max():.2g} and so changes what {part.name} returns. Give y in "
@@ -119,14 +128,14 @@ def rounded_input(part: Part, trial: Trial) -> str | None:
     return None
 
 
-def _shows(part: Part, trial: Trial, key: str, error: Tensor) -> bool:
+def _shows(part: Part, probe: Probe, key: str, error: Tensor) -> bool:
     """Whether putting back the `error` (batch · time, k) of an input moves the part's result."""
-    x = trial.states()
+    x = probe.states()
     worst, affected = error.abs().amax(-1).argmax(), error.any(-1).nonzero().flatten()
-    rows = affected[(spread_out(x[:, 0]) * len(affected)).long()]
-    rows[0] = worst
-    inputs = {name: value.flatten(0, 1)[rows] for name, value in trial.inputs.items()}
-    cast, error = inputs[key], error[rows]
+    chosen = affected[(spread_out(x[:, 0]) * len(affected)).long()]
+    chosen[0] = worst
+    inputs = {name: value.flatten(0, 1)[chosen] for name, value in probe.inputs.items()}
+    cast, error = inputs[key], error[chosen]
 
     def moves(start: Tensor, *ends: Tensor) -> bool | None:
         results = [attempt(part, x, inputs | {key: u}) for u in (start, *ends)]

@@ -23,7 +23,7 @@ from torchipf.evaluation.figure import error_figure
 from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
 from torchipf.filters import Filter
 from torchipf.model import Gaussian, StateSpaceModel
-from torchipf.model.priors import draw_point
+from torchipf.model.gaussian import draw_point
 from torchipf.model.tensors import check_count
 from torchipf.training.building import build_filter, build_system
 from torchipf.training.sources import seeded, simulated

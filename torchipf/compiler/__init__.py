@@ -1,30 +1,35 @@
-"""How a step is made fast: traced once, and compiled with the loop over its rows. Internal.
+"""How a step is made fast: traced once, and compiled with its loop over time. Internal.
 
-A filter is written in torch alone. It hands its step to a `Route` as a `Scan`, and marks with
-`mapped` what it does to each of many members. Nothing here knows what a filter is.
+A filter is written in torch alone. `policy` gives each call a `Route`, compiled or eager, which
+runs the filter's step as a `Scan`. The step marks with `mapped` what it does to each of many
+members.
 
-`tracing` turns torch code into the graph of `ir`, which differentiates itself. `codegen` turns that
-into statements, of which `native` makes C++, `cuda` a kernel, and `c99` a portable function. This
-is the only package that uses torch's private names.
+`trace` turns torch code into the graph of `ir`, which differentiates itself. `codegen` turns that
+into statements, of which the `backends` make C++, CUDA or C99.
 """
 
 from torchipf.compiler.ir.graph import NotCompilable
-from torchipf.compiler.route import Call, Route, obstacle
-from torchipf.compiler.routines import compiled_routines, routine
+from torchipf.compiler.route import Route
+from torchipf.compiler.routines import routine
 from torchipf.compiler.scan import Scan
-from torchipf.compiler.trace.regions import degree, is_traced, mapped, primitive, value_and_jacobian
-from torchipf.compiler.trace.replay import replayed
+from torchipf.compiler.trace.reach import Recorded
+from torchipf.compiler.trace.recording import Call
+from torchipf.compiler.trace.regions import degree, mapped, primitive, value_and_jacobian
+from torchipf.compiler.trace.replay import is_recorded, replayed
+from torchipf.compiler.trace.symbolic import is_tracing
+from torchipf.runtime.modes import is_traced
 
 __all__ = [
     "Call",
     "NotCompilable",
+    "Recorded",
     "Route",
     "Scan",
-    "compiled_routines",
     "degree",
+    "is_recorded",
     "is_traced",
+    "is_tracing",
     "mapped",
-    "obstacle",
     "primitive",
     "replayed",
     "routine",

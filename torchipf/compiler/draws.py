@@ -1,7 +1,7 @@
 """Uniform random numbers, which are all that a step draws.
 
-Torch makes them one after another, so a block for many rows holds just what the rows would have
-drawn one by one. That gives both routes, and a run in pieces, the same draws.
+Torch makes them one after another, so a block for many time steps holds just what those would have
+drawn one by one. That gives a compiled run, an eager run and a run in segments the same draws.
 """
 
 import math
@@ -39,23 +39,32 @@ def _from(generator: torch.Generator, shape: Sequence[int], dtype: torch.dtype) 
 
 
 def block(
-    shapes: Sequence[Sequence[int]], rows: int, like: Tensor, generator: Generators
+    shapes: Sequence[Sequence[int]], steps: int, like: Tensor, generator: Generators
 ) -> list[Tensor]:
-    """For a step that draws (batch, *shape) for each shape in turn: (batch, rows, *shape)."""
+    """For a step that draws (batch, *shape) for each shape in turn: (batch, time, *shape)."""
     if not shapes:
         return []
     batch_size, sizes = len(like), [math.prod(shape) for shape in shapes]
     if generator is None or isinstance(generator, torch.Generator):
-        drawn = uniform((rows, batch_size * sum(sizes)), like, generator)
+        drawn = uniform((steps, batch_size * sum(sizes)), like, generator)
         pieces = drawn.split([batch_size * size for size in sizes], 1)
-        parts = [piece.view(rows, batch_size, -1).transpose(0, 1) for piece in pieces]
+        parts = [piece.view(steps, batch_size, -1).transpose(0, 1) for piece in pieces]
     else:
-        parts = list(uniform((batch_size, rows, sum(sizes)), like, generator).split(sizes, 2))
-    return [part.view(batch_size, rows, *shape) for part, shape in zip(parts, shapes, strict=True)]
+        parts = list(uniform((batch_size, steps, sum(sizes)), like, generator).split(sizes, 2))
+    return [part.view(batch_size, steps, *shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def again(blocks: Sequence[Tensor], backwards: bool) -> Supply:
     """The draws of `block`, for steps that ask for them one by one."""
-    rows = list(zip(*[part.unbind(1) for part in blocks], strict=True))
-    draws = (part for row in (reversed(rows) if backwards else rows) for part in row)
+    steps = list(zip(*[part.unbind(1) for part in blocks], strict=True))
+    draws = (part for step in (reversed(steps) if backwards else steps) for part in step)
     return Supply(lambda _: next(draws))
+
+
+def copy_of(generator: Generators) -> Generators:
+    """Generators that will repeat the draws that these make next."""
+    if generator is None or isinstance(generator, Supply):
+        return generator
+    if isinstance(generator, torch.Generator):
+        return generator.clone_state()
+    return [each.clone_state() for each in generator]

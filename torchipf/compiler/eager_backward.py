@@ -1,43 +1,31 @@
-"""The torch route, run again in a backward pass that the kernel cannot serve.
+"""A backward pass that the compiled kernel cannot serve, by running the loop again eagerly.
 
 That is one for second derivatives, or for many gradients at once.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchipf.compiler import draws
 from torchipf.compiler.scan import Scan
-from torchipf.compiler.trace.recording import Recording
 from torchipf.compiler.verification import agree
 from torchipf.runtime import trees
-from torchipf.runtime.private import require
+from torchipf.runtime.internals import require
+from torchipf.runtime.observer import Watcher, swapped
 
 require("_parameters", "_buffers", within=nn.Module())
 
 
-def sources_of(recordings: Mapping[str, Recording]) -> list[Tensor]:
-    """The tensors with gradients that the recorded functions read from outside."""
-    read = [r.tensors[s] for r in recordings.values() for s in r.captured if s not in r.given]
-    return list({id(x): x for x in read if x.requires_grad}.values())
-
-
-class Reference:
+class EagerBackward:
     """Remembers the `sources` of a call, and which tensors its owner held at the time."""
 
-    def __init__(
-        self,
-        owner: nn.Module,
-        recordings: Mapping[str, Recording],
-        setting: Callable[[], AbstractContextManager[Any]],
-    ) -> None:
-        self.sources, self._setting = sources_of(recordings), setting
+    def __init__(self, owner: nn.Module, sources: list[Tensor]) -> None:
+        self.sources = sources
         stores = [store for m in owner.modules() for store in (m._parameters, m._buffers) if store]
         self._held: list[tuple[Any, dict[str, Any]]] = [(store, dict(store)) for store in stores]
 
@@ -57,32 +45,32 @@ class Reference:
         self,
         bare: Scan,
         state: Sequence[Tensor],
-        rows: Sequence[Tensor],
+        series: Sequence[Tensor],
         drawn: Sequence[Tensor],
         upstream: Sequence[Tensor | None],
         expected: Sequence[Tensor],
     ) -> list[list[Tensor | None]]:
-        """Those of the state, of the rows and of the sources."""
+        """Those of the state, of the series and of the sources."""
         keep = torch.is_grad_enabled()
         with torch.enable_grad():
             # Fresh views, or a tensor that derives from another would be counted twice.
-            groups = [[x.view_as(x) for x in group] for group in (state, rows, self.sources)]
+            groups = [[x.view_as(x) for x in group] for group in (state, series, self.sources)]
             scan = replace(
                 bare,
                 state=trees.unflatten(bare.state, groups[0]),
-                rows=trees.unflatten(bare.rows, groups[1]),
+                series=trees.unflatten(bare.series, groups[1]),
             )
             twins = _Twins(dict(zip(map(id, self.sources), groups[2], strict=True)))
-            with self._as_it_was(), self._setting(), twins:
-                results = trees.flatten(scan.in_torch(draws.again(drawn, scan.backwards)))[0]
-        # Rounding can part long runs of a chaotic model, so only the first row is compared.
+            with self._as_it_was(), twins:
+                results = trees.flatten(scan.eager(draws.again(drawn, scan.backwards)))[0]
+        # Rounding can part long runs of a chaotic model, so only the first time step is compared.
         first = -1 if bare.backwards else 0
         pairs = list(zip(results, expected, strict=True))[len(state) :]
         if len(twins.met) < len(self.sources) or not all(
-            agree(a[:, first], b[:, first]) for a, b in pairs
+            agree(a[:, first].to(b), b[:, first]) for a, b in pairs
         ):
             raise RuntimeError(
-                "this backward pass runs the filter again in torch, but the model has changed "
+                "this backward pass runs the filter again eagerly, but the model has changed "
                 "since the call. Make the filter with fuse=False"
             )
         used = [
@@ -98,21 +86,17 @@ class Reference:
         return [[next(found) if x.requires_grad else None for x in group] for group in groups]
 
 
-class _Twins(TorchFunctionMode):
+class _Twins(Watcher):
     """Hands every torch function the twin of a tensor, by its id, in place of the tensor."""
 
     def __init__(self, twins: Mapping[int, Tensor]) -> None:
         super().__init__()
         self.twins, self.met = twins, set[int]()
 
-    def _swapped(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._swapped, value))
-        if id(value) in self.twins:
-            self.met.add(id(value))
-        return self.twins.get(id(value), value)
+    def _twin(self, tensor: Tensor) -> Tensor:
+        if id(tensor) in self.twins:
+            self.met.add(id(tensor))
+        return self.twins.get(id(tensor), tensor)
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(
-            *self._swapped(args), **{k: self._swapped(v) for k, v in (kwargs or {}).items()}
-        )
+    def call(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        return function(*swapped(args, self._twin), **swapped(kwargs, self._twin))

@@ -1,7 +1,7 @@
 """A compiled scan as one node of autograd's graph."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -13,19 +13,19 @@ from torch import Tensor
 from torchipf.compiler import draws
 from torchipf.compiler.backends.kernel import Kernel
 from torchipf.compiler.backends.targets import KERNELS
-from torchipf.compiler.eager_backward import Reference
+from torchipf.compiler.eager_backward import EagerBackward
 from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.scan import Scan
-from torchipf.compiler.trace.recording import Recording
+from torchipf.compiler.trace.capture import Capture
 from torchipf.compiler.trace.step import Trace
 from torchipf.runtime import trees
-from torchipf.runtime.modes import has_storage
+from torchipf.runtime.internals import has_storage
 
 # Draws are made for this many numbers at a time, so that they are still in the cache when read.
 _DRAWN_AT_ONCE = 2**20
 
-# Which of the arguments, and which of the rows, want a gradient; and perhaps which outputs alone
-# pass one on. None if nothing does.
+# Which of the arguments, and which tensors of the series, want a gradient; and perhaps which
+# outputs alone pass one on. None if nothing does.
 Wanted = tuple[tuple[bool, ...], ...] | None
 
 
@@ -38,18 +38,17 @@ class Loop:
         self.trace, self.dtype, self.device, self.purpose = trace, dtype, device, purpose
         self.kernels: dict[Wanted, Kernel] = {}
 
-    def wanted(self, scan: Scan, recordings: Mapping[str, Recording]) -> Wanted:
-        arguments = [x.requires_grad for x in self.trace.arguments(recordings, self.dtype)[:-1]]
-        state, rows = (
-            [x.requires_grad for x in trees.flatten(p)[0]] for p in (scan.state, scan.rows)
-        )
-        if not (torch.is_grad_enabled() and any(arguments + state + rows)):
+    def wanted(self, scan: Scan, capture: Capture) -> Wanted:
+        arguments = [x.requires_grad for x in self.trace.arguments(capture, self.dtype)[:-1]]
+        state = [x.requires_grad for x in trees.flatten(scan.state)[0]]
+        series = [x.requires_grad for x in trees.flatten(scan.series)[0]]
+        if not (torch.is_grad_enabled() and any(arguments + state + series)):
             return None
-        return tuple(arguments), tuple(rows)
+        return tuple(arguments), tuple(series)
 
-    def refuse_large_integers(self, scan: Scan, recordings: Mapping[str, Recording]) -> None:
+    def refuse_large_integers(self, scan: Scan, capture: Capture) -> None:
         limit = 2 / torch.finfo(self.dtype).eps
-        for x in (*self.trace.arguments(recordings, self.dtype), *trees.flatten(scan.rows)[0]):
+        for x in (*self.trace.arguments(capture, self.dtype), *trees.flatten(scan.series)[0]):
             if x.dtype in (torch.int32, torch.int64) and x.numel() and x.abs().max() > limit:
                 raise NotCompilable(
                     f"it has whole numbers past {limit:,.0f}, which {self.dtype} rounds"
@@ -72,46 +71,38 @@ class Loop:
         """Python's numbers, and any tensor of one number, may be on the CPU."""
         return torch.cat([x.reshape(-1).to(self.device, self.dtype) for x in arguments])
 
-    def run(
-        self,
-        scan: Scan,
-        recordings: Mapping[str, Recording],
-        generator: draws.Generators,
-        reference: Callable[[], Reference],
-    ) -> tuple[Any, Any]:
+    def run(self, scan: Scan, capture: Capture, generator: draws.Generators) -> tuple[Any, Any]:
         shapes, like = self.trace.draws, trees.flatten(scan.state)[0][0]
-        each_row = len(like) * sum(map(math.prod, shapes))
+        if not shapes:
+            return self.with_draws(scan, [], capture)
 
-        def piece(scan: Scan) -> tuple[Any, Any]:
-            drawn = draws.block(shapes, trees.flatten(scan.rows)[0][0].shape[1], like, generator)
+        def segment(scan: Scan, generator: draws.Generators) -> tuple[Any, Any]:
+            drawn = draws.block(shapes, scan.length, like, generator)
             return self.with_draws(
-                scan, [x.flip(1) for x in drawn] if scan.backwards else drawn, recordings, reference
+                scan, [x.flip(1) for x in drawn] if scan.backwards else drawn, capture
             )
 
-        return scan.in_pieces(max(_DRAWN_AT_ONCE // each_row, 16), piece) if shapes else piece(scan)
+        each_step = len(like) * sum(map(math.prod, shapes))
+        return scan.in_segments(max(_DRAWN_AT_ONCE // each_step, 16), segment, generator)
 
-    def with_draws(
-        self,
-        scan: Scan,
-        drawn: Sequence[Tensor],
-        recordings: Mapping[str, Recording],
-        reference: Callable[[], Reference],
-    ) -> tuple[Any, Any]:
-        (state, form), rows = trees.flatten(scan.state), trees.flatten(scan.rows)[0]
-        arguments, wanted = (
-            self.trace.arguments(recordings, self.dtype),
-            self.wanted(scan, recordings),
-        )
+    def with_draws(self, scan: Scan, drawn: Sequence[Tensor], capture: Capture) -> tuple[Any, Any]:
+        state, state_structure = trees.flatten(scan.state)
+        series, series_structure = trees.flatten(scan.series)
+        arguments, wanted = self.trace.arguments(capture, self.dtype), self.wanted(scan, capture)
         if wanted is None:
-            results = _forward(self, scan.backwards, arguments, state, [*rows, *drawn], None)
+            results = _forward(self, scan.backwards, arguments, state, [*series, *drawn], None)
         else:
-            other = reference()
-            groups = arguments, state, [*rows, *drawn], other.sources
-            bare = replace(scan, state=form, rows=trees.flatten(scan.rows)[1])
-            call = _Call(self, wanted, bare, other, tuple(map(len, groups)), len(rows))
+            eager = EagerBackward(capture.owner, self.trace.sources(capture))
+            groups = arguments, state, [*series, *drawn], eager.sources
+            bare = replace(scan, state=state_structure, series=series_structure)
+            call = _Call(self, wanted, bare, eager, tuple(map(len, groups)), len(series))
             results = _Differentiated.apply(call, *[x for group in groups for x in group])
-        outputs = trees.unflatten(self.trace.output_form, results[len(state) :])
-        return trees.unflatten(form, results), outputs
+        # The kernel writes whole numbers and truth values as reals.
+        pairs = zip(results[len(state) :], self.trace.output_dtypes, strict=True)
+        outputs = [x if dtype.is_floating_point else x.to(dtype) for x, dtype in pairs]
+        return trees.unflatten(state_structure, results), trees.unflatten(
+            self.trace.outputs, outputs
+        )
 
 
 def _finite(*tensors: Tensor) -> bool:
@@ -134,23 +125,23 @@ def _forward(
 
 @dataclass(frozen=True)
 class _Call:
-    """What a backward pass needs beside tensors. The `scan` holds only the forms of its own."""
+    """What a backward pass needs beside tensors. The `scan` holds only its trees' structures."""
 
     loop: Loop
     wanted: Wanted
     scan: Scan
-    reference: Reference
+    eager: EagerBackward
     counts: tuple[int, ...]
-    rows: int
+    series: int
 
     def groups(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
-        """The arguments, the state, the rows and draws, and the arguments' sources."""
+        """The arguments, the state, the series and draws, and the arguments' sources."""
         each = iter(tensors)
         return [[next(each) for _ in range(count)] for count in self.counts]
 
 
 class _Differentiated(torch.autograd.Function):
-    """Keeps one state a row, from which the backward kernel computes each step again."""
+    """Keeps the state of each time step, from which the backward kernel repeats that step."""
 
     @staticmethod
     def forward(ctx: Any, call: _Call, *tensors: Tensor) -> Any:
@@ -166,17 +157,17 @@ class _Differentiated(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor | None) -> Any:
         call, (*tensors, history) = ctx.call, ctx.saved_tensors
         loop, (arguments, state, reads, sources) = call.loop, call.groups(tensors)
-        rows, drawn = reads[: call.rows], reads[call.rows :]
+        series, drawn = reads[: call.series], reads[call.series :]
 
         def results() -> list[Tensor]:
             with torch.no_grad():
                 return _forward(loop, call.scan.backwards, arguments, state, reads, None)
 
         if torch.is_grad_enabled() or not all(g is None or has_storage(g) for g in upstream):
-            of_state, of_rows, of_sources = call.reference.gradients(
-                call.scan, state, rows, drawn, upstream, results()
+            of_state, of_series, of_sources = call.eager.gradients(
+                call.scan, state, series, drawn, upstream, results()
             )
-            return None, *_nones(arguments), *of_state, *of_rows, *_nones(drawn), *of_sources
+            return None, *_nones(arguments), *of_state, *of_series, *_nones(drawn), *of_sources
 
         seeds = [
             history.new_zeros(shape[1 + (i >= len(state)) :]).expand(shape) if g is None else g
@@ -188,8 +179,8 @@ class _Differentiated(torch.autograd.Function):
             flat, last, reads + outputs, backwards, history
         )
         used = tuple(g is not None for g in upstream[len(state) :])
-        spoilt = not (all(used) or _finite(*first, totals))
-        if spoilt and _finite(*compress(results()[len(state) :], used)):
+        has_nan = not (all(used) or _finite(*first, totals))
+        if has_nan and _finite(*compress(results()[len(state) :], used)):
             # The zero for an unused output may have met an infinite slope. Autograd skips those.
             loop.build(narrow := (*call.wanted, used))
             reads += compress(outputs, used)
@@ -200,8 +191,8 @@ class _Differentiated(torch.autograd.Function):
             totals.split([x.numel() for x in chosen]) if chosen else (), chosen, strict=True
         )
         of_arguments = _spread([g.view(x.shape).to(x) for g, x in pieces], call.wanted[0])
-        of_rows = _spread(written, call.wanted[1])
-        return None, *of_arguments, None, *first, *of_rows, *_nones(drawn), *_nones(sources)
+        of_series = _spread(written, call.wanted[1])
+        return None, *of_arguments, None, *first, *of_series, *_nones(drawn), *_nones(sources)
 
 
 def _nones(tensors: Sequence[Tensor]) -> list[None]:

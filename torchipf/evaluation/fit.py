@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchipf.checks.failures import has_diverged
-from torchipf.checks.precision import VISIBLE_ROUNDING, by_freedom, rounding_between_rows
+from torchipf.checks.precision import VISIBLE_ROUNDING, by_freedom, rounding_over_time
 from torchipf.evaluation.metrics import Lengths, observed_values
 from torchipf.model.gaussian import Gaussian
 from torchipf.results import FilterResult
@@ -37,7 +37,7 @@ def diagnose(result: FilterResult, y: Tensor, *, lengths: Lengths = None) -> lis
     if result.mean.dtype == torch.float32:
         counted = observed_values(result, y, lengths).any(-1, True)
         with torch.no_grad():
-            sign = rounding_between_rows(result, y.where(counted, torch.nan))
+            sign = rounding_over_time(result, y.where(counted, torch.nan))
         findings += [] if sign is None else [str(sign)]
     for finding in findings:
         warnings.warn(finding, RuntimeWarning, stacklevel=2)

@@ -14,11 +14,11 @@ from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import check_count
 
 _TIMES = {"t": 1, "dt": 1}
-_MOST_TRIALS, _WIDEST, _ABSURD = 2000, 64, 97
+_MOST_TRIES, _WIDEST, _ABSURD = 2000, 64, 97
 
 
 def made_up(widths: Mapping[str, int], like: Tensor) -> dict[str, Tensor]:
-    """One row. A half is a harmless time step or divisor, and as an index it is the first."""
+    """One time step. A half is a harmless time step or divisor, and as an index it is the first."""
     return {name: like.new_full((1, width), 0.5) for name, width in widths.items()}
 
 
@@ -49,8 +49,8 @@ def input_widths(model: StateSpaceModel, x: Tensor, given: Mapping[str, int]) ->
             return error
         return None
 
-    trials = itertools.islice(_narrowest_first(least, open_names), _MOST_TRIALS)
-    found = next((widths for widths in trials if fault(widths) is None), None)
+    tries = itertools.islice(_narrowest_first(least, open_names), _MOST_TRIES)
+    found = next((widths for widths in tries if fault(widths) is None), None)
     if found is None:
         raise ValueError(
             f"no widths were found for the inputs {', '.join(open_names)}. Give them, as "

@@ -4,12 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchipf.filters.points import (
-    PointFilter,
-    Target,
-    as_points,
-    check_model_type,
-)
+from torchipf.checks.model import check_model_type
+from torchipf.filters.points import PointFilter, Target, as_points
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
 from torchipf.model.state_space import StateSpaceModel

@@ -1,7 +1,7 @@
-"""A square-root ensemble Kalman filter, with inflation and local analysis."""
+"""A square-root ensemble Kalman filter, with inflation and localisation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchipf import compiler, linalg
+from torchipf.checks.model import check_model_type, require_moments
 from torchipf.filters.base import Filter
-from torchipf.filters.kalman import require_moments
-from torchipf.filters.points import check_model_type, finite_or
+from torchipf.filters.points import finite_or
 from torchipf.linalg import exact
 from torchipf.linalg.factors import (
     lengths,
@@ -21,13 +21,13 @@ from torchipf.linalg.factors import (
     with_unit_pivots,
 )
 from torchipf.linalg.kalman import as_rows
-from torchipf.model.gaussian import Gaussian, colour
-from torchipf.model.priors import draw_points
+from torchipf.model.gaussian import Gaussian, colour, draw_points
 from torchipf.model.randomness import Generators, uniform
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, TensorGroup, check_count, check_size, select
+from torchipf.model.tensors import Inputs, check_count, check_size, select
 from torchipf.results import Evidence, Summary
 from torchipf.runtime.modes import known_zero
+from torchipf.runtime.trees import TensorGroup
 from torchipf.spaces import Space
 
 # The components whose distances are held at once.
@@ -116,9 +116,6 @@ class Ensemble(TensorGroup):
 
     members: Tensor
 
-    def map(self, function: Callable[..., Tensor], *others: "Ensemble") -> "Ensemble":
-        return Ensemble(function(self.members, *[other.members for other in others]))
-
 
 class EnsembleKalmanFilter(Filter[Ensemble]):
     """A Kalman filter whose covariance is that of N members, so it forms no n × n matrix.
@@ -135,12 +132,12 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         localisation: update each component from its nearby observations alone, with their
             variances divided by the weights. Then no m × m matrix is formed either, the
             observation noise must be uncorrelated, and `log_likelihood` and `nis` treat the
-            components of a row as independent.
-        checkpoint_steps: the rows between gradient checkpoints.
+            components of an observation as independent.
+        checkpoint_steps: the time steps between gradient checkpoints.
         fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
-    unfusable = "the ensemble filter's step is a few large operations, which torch does as fast"
+    eager_because = "the ensemble filter's step is a few large operations, as fast in eager torch"
 
     def __init__(
         self,
@@ -178,7 +175,7 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         dynamics, stage = self.model.view.stages
         space, scale, width = dynamics.space, math.sqrt(self.num_members - 1), y.shape[-1]
         anything = ~y.isnan().all(-1)
-        # Lost members go through the model as stand-ins, since NaN would reach every gradient.
+        # Diverged members go through the model as stand-ins, or NaN would reach every gradient.
         x, held = finite_or(state.members, y.new_zeros(()))
         x, moved = finite_or(dynamics.draw(x, inputs, x.shape[-1], generator), x)
         mean, A = _centre(x, held & moved, space)
@@ -198,7 +195,7 @@ class EnsembleKalmanFilter(Filter[Ensemble]):
         variance = Y.square().sum(-2) + linalg.diagonal(R)
         innovation = torch.where(observed, stage.space.difference(y, predicted), 0)
 
-        # The members' rounding adds up from row to row, so it gets more room than a bank's.
+        # The members' rounding adds up over time, so it gets more room than a bank's.
         magnitude = stage.space.origin(predicted).abs()
         blur = 32 * magnitude.detach()
         if self.localisation is None:
@@ -306,10 +303,10 @@ def _analyse(
     V = noise.rows
     if V is None:
         V = torch.diag_embed(colour(Y.new_ones(()), noise.variances.unsqueeze(-2)))
-    root = noise.root_with(Y, blur)
+    root = noise.factor_with(Y, blur)
     U, repeated = with_unit_pivots(root), linalg.diagonal(root) == 0
     # Under a wide prior YᵀA would round away what a second sensor adds, so Y is whitened first.
-    # The columns are then orthonormal but for rounding, and their own root C takes that out.
+    # The columns are then orthonormal but for rounding, and their own factor C takes that out.
     Z = solve_factor(U, torch.cat([Y, V.expand_as(U)], -2).mT, transposed=True)
     Z = Z * ~repeated.unsqueeze(-1)
     C = torch.linalg.cholesky_ex(Z @ Z.mT + torch.diag_embed(repeated), upper=True)[0]

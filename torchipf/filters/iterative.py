@@ -8,15 +8,8 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchipf import linalg
-from torchipf.filters.kalman import require_moments
-from torchipf.filters.points import (
-    GuidedFilter,
-    Target,
-    as_points,
-    check_model_type,
-    finite_or,
-    log_reference,
-)
+from torchipf.checks.model import check_model_type, require_moments
+from torchipf.filters.points import GuidedFilter, Target, as_points, finite_or, log_reference
 from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal
@@ -32,10 +25,10 @@ _LEAST_SLOPE = 0.05
 class IterativeImplicitFilter(GuidedFilter):
     """The I-IPF: for each particle, minimise F(x) = −log p(y | x) p(x | xₜ₋₁) and solve a map.
 
-    Gauss–Newton steps with a line search find the minimiser μ and the root U of the inverse
-    Hessian. A draw ξ ~ N(0, αI) becomes x = μ + λξU, where λ solves F(x) − F(μ) = |ξ|²/2. The
-    weight is multiplied by exp(−F(x)) |∂x/∂ξ| / N(ξ; 0, I), which at the solution is proportional
-    to exp(−F(μ)) |∂x/∂ξ|.
+    Gauss–Newton steps with a line search find the minimiser μ and the Cholesky factor U of the
+    inverse Hessian. A draw ξ ~ N(0, αI) becomes x = μ + λξU, where λ solves F(x) − F(μ) = |ξ|²/2.
+    The weight is multiplied by exp(−F(x)) |∂x/∂ξ| / N(ξ; 0, I), which at the solution is
+    proportional to exp(−F(μ)) |∂x/∂ξ|.
 
     λ is read from an increasing table of F along the ray. So the map is one to one and onto, and
     with α = 1 the weights are exact even if F has several minima or the search stops early.
@@ -43,14 +36,14 @@ class IterativeImplicitFilter(GuidedFilter):
     Args:
         model: the model to filter. Both noises need moments, and a density that is nowhere zero.
         num_particles: N.
-        alpha: α in (0, 1]. Below 1 the particles crowd towards μ, and understate the variance.
+        alpha: α in (0, 1]. Below 1 the particles gather near μ, and understate the variance.
         iterations: the number of Gauss–Newton steps.
         **options: `resampling`, `resample_threshold`, `resample_gradient`, `checkpoint_steps` and
             `fuse`, as for every particle filter.
     """
 
     needs_jacobians = needs_slopes = True
-    unfusable = "the iterative filter calls autograd within its step"
+    eager_because = "the iterative filter calls autograd within its step"
 
     def __init__(
         self,
@@ -74,7 +67,7 @@ class IterativeImplicitFilter(GuidedFilter):
         transition = target.transition()
         mode = transition.mean
         for _ in range(self.iterations):
-            root = _inverse_hessian_root(target, transition, mode)
+            root = _inverse_hessian_factor(target, transition, mode)
             mode = _descend(target, mode, root)
 
         # A draw of exactly 0, which float32 makes now and then, would have no direction.
@@ -83,9 +76,9 @@ class IterativeImplicitFilter(GuidedFilter):
         size, length = xi.shape[-1], xi.norm(dim=-1, keepdim=True)
         direction = colour(xi / length, root, factored=True)
         radius, rate = _solve_map(target, mode, direction, length, math.sqrt(self.alpha * size))
-        # A radial map stretches by λ across the ray, and by ∂radius/∂|ξ| along it.
-        log_stretch = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
-        return as_points(mode + radius * direction, size), log_reference(xi, root) - log_stretch
+        # A radial map scales by λ across the ray, and by ∂radius/∂|ξ| along it.
+        log_determinant = ((size - 1) * (radius / length).log() + rate.log()).squeeze(-1)
+        return as_points(mode + radius * direction, size), log_reference(xi, root) - log_determinant
 
     def passing_numbers(self, size: int) -> int:
         return self.iterations * size**2
@@ -96,17 +89,18 @@ class IterativeImplicitFilter(GuidedFilter):
         for stage, size in zip(self.model.view.stages, (x.shape[-1], width), strict=True):
             noise = stage.disturbance(x, inputs, size)
             require_moments(stage.noise.name, noise, user)
-            law = getattr(noise, "distribution", None)
-            if law is not None and law.support not in (constraints.real, constraints.real_vector):
+            distribution = getattr(noise, "distribution", None)
+            everywhere = constraints.real, constraints.real_vector
+            if distribution is not None and distribution.support not in everywhere:
                 raise ValueError(
                     f"{user} minimises −log density, but {stage.noise.name} is a "
-                    f"{type(law).__name__}, whose density is zero in places. Give it Gaussian "
-                    "noise of the same variance, or use ImplicitParticleFilter"
+                    f"{type(distribution).__name__}, whose density is zero in places. Give it "
+                    "Gaussian noise of the same variance, or use ImplicitParticleFilter"
                 )
 
 
-def _inverse_hessian_root(target: Target, transition: Gaussian, z: Tensor) -> Tensor:
-    """The root of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at z: a Kalman update's covariance, which inverts nothing."""
+def _inverse_hessian_factor(target: Target, transition: Gaussian, z: Tensor) -> Tensor:
+    """The Cholesky factor of (Q⁻¹ + JᵀR⁻¹J)⁻¹ at z, by a Kalman update, which inverts nothing."""
     stage, inputs, y = target.view.observation, target.inputs, align(target.y, z.ndim)
     x, prior = target.point(z), transition.root
     h, noise = stage.around(x, inputs, y.shape[-1])

@@ -8,23 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf import compiler, linalg
+from torchipf import linalg
+from torchipf.checks.model import check_model_type, require_moments
+from torchipf.compiler import mapped
 from torchipf.filters.base import Filter
+from torchipf.filters.linearisation import Linearisation
 from torchipf.linalg import truncation
-from torchipf.model.disturbance import Disturbance
+from torchipf.model.conditional import Stage
 from torchipf.model.functions import Map
-from torchipf.model.gaussian import Gaussian
-from torchipf.model.priors import check_sizes, moments_on
+from torchipf.model.gaussian import Gaussian, check_sizes, moments_on
 from torchipf.model.randomness import Generators
-from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_size
 from torchipf.results import Evidence, Summary
-from torchipf.runtime.modes import full_precision
+from torchipf.runtime.precision import full_precision
 
 
 class Posterior(Gaussian):
-    """An updated Gaussian, with the `evidence` of the row that updated it."""
+    """An updated Gaussian, with the `evidence` of the observation that updated it."""
 
     def __init__(self, mean: Tensor, root: Tensor, variance: Tensor, evidence: Evidence) -> None:
         self.hold(mean, root, True)
@@ -35,8 +36,8 @@ class Posterior(Gaussian):
         return self._variance
 
 
-class Regular(Gaussian):
-    """A prediction whose root has no pivot of zero, since the process noise is definite."""
+class _FullRank(Gaussian):
+    """A prediction whose Cholesky factor has no zero pivot, since the process noise is definite."""
 
     def __init__(self, mean: Tensor, root: Tensor) -> None:
         self.hold(mean, root, True)
@@ -51,6 +52,7 @@ class KalmanBank(Filter[Gaussian]):
     """
 
     is_random = False
+    has_kalman_steps = can_export = True
 
     def __init__(
         self,
@@ -61,8 +63,7 @@ class KalmanBank(Filter[Gaussian]):
         fuse: bool | None = None,
     ) -> None:
         super().__init__(checkpoint_steps, fuse)
-        if not isinstance(model, StateSpaceModel):
-            raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
+        check_model_type(model)
         if huber is not None and not 0 < huber < math.inf:
             raise ValueError(f"huber is {huber}, but must be a positive number or None")
         self.model, self.huber = model, huber
@@ -73,27 +74,47 @@ class KalmanBank(Filter[Gaussian]):
     ) -> tuple[Tensor, linalg.Images]:
         """A stage's function at the belief's mean, and the belief's images in the chart there."""
 
-    def predict(self, belief: Gaussian, inputs: Inputs | None = None) -> Gaussian:
+    def linearised(
+        self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int, at: Gaussian | None = None
+    ) -> Linearisation:
+        """A stage as a line, applied to the belief. It is fitted there, or `at` another one."""
+        point = belief if at is None else at
+        function, noise = stage.around(point.mean, inputs, size, point.root, self.needs_jacobians)
+        line = Linearisation(*self.linearise(stage, function, point, inputs, size), noise, point)
+        return line if at is None else line.moved_to(belief, stage.domain)
+
+    def predict(
+        self, belief: Gaussian, inputs: Inputs | None = None, *, at: Gaussian | None = None
+    ) -> Gaussian:
         """Move Gaussians (..., n) one step: N(E f(x), Cov f(x) + Q).
 
-        The leading dimensions of the inputs (batch, k) are the belief's first.
+        The leading dimensions of the inputs (batch, k) are the belief's first. f is linearised at
+        the belief, or `at` other Gaussians of its shape.
         """
         self.model.view.refuse_unknown(inputs := inputs or {})
         with full_precision(belief.mean):
-            belief = self._factored(belief, "belief")
-            return compiler.mapped(partial(self._predict, inputs), belief.mean, belief)
+            members = self._factored(belief, "belief"), self._point(at, belief)
+            mean, root, definite = mapped(partial(self._predict, inputs), belief.mean, *members)
+        return _FullRank(mean, root) if definite else Gaussian.of(mean, root)
 
     def update(
-        self, belief: Gaussian, y: Tensor, inputs: Inputs | None = None
+        self,
+        belief: Gaussian,
+        y: Tensor,
+        inputs: Inputs | None = None,
+        *,
+        at: Gaussian | None = None,
     ) -> tuple[Posterior, Tensor]:
         """Condition Gaussians (..., n) on y: the posterior, and log p(y) as (...).
 
-        The leading dimensions of y (batch, m) and of the inputs are the belief's first.
+        The leading dimensions of y (batch, m) and of the inputs are the belief's first. h is
+        linearised at the belief, or `at` other Gaussians of its shape.
         """
         self.model.view.refuse_unknown(inputs := inputs or {})
+        update = partial(self._update, y, inputs, isinstance(belief, _FullRank))
         with full_precision(y):
-            belief = self._factored(belief, "belief")
-            posterior = compiler.mapped(partial(self._update, y, inputs), belief.mean, belief)
+            members = self._factored(belief, "belief"), self._point(at, belief)
+            posterior = Posterior(*mapped(update, belief.mean, *members))
         return posterior, posterior.evidence.log_likelihood
 
     def _factored(self, belief: Gaussian, name: str) -> Gaussian:
@@ -101,29 +122,36 @@ class KalmanBank(Filter[Gaussian]):
             check_sizes(self.model.view.space, belief, name)
         return belief.factorised(name)
 
-    def _linearised(
-        self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int
-    ) -> tuple[Tensor, linalg.Images, Disturbance]:
-        """An anchor, the belief's images in the chart there, and the noise to add to them."""
-        function, noise = stage.around(belief.mean, inputs, size, belief.root, self.needs_jacobians)
-        return *self.linearise(stage, function, belief, inputs, size), noise
+    def _point(self, at: Gaussian | None, belief: Gaussian) -> Gaussian | None:
+        if at is None:
+            return None
+        if not isinstance(at, Gaussian):
+            raise TypeError(f"at is a {type(at).__name__}, but must be a torchipf.Gaussian")
+        if at.mean.shape != belief.mean.shape:
+            raise ValueError(
+                f"at has shape {tuple(at.mean.shape)}, but expected {tuple(belief.mean.shape)}"
+            )
+        return self._factored(at, "at")
 
-    def _predict(self, inputs: Inputs, belief: Gaussian) -> Gaussian:
+    def _predict(
+        self, inputs: Inputs, belief: Gaussian, at: Gaussian | None
+    ) -> tuple[Tensor, Tensor, bool]:
         stage = self.model.view.dynamics
-        anchor, images, noise = self._linearised(stage, belief, inputs, belief.mean.shape[-1])
+        anchor, images, noise, _ = self.linearised(stage, belief, inputs, belief.mean.shape[-1], at)
         Q, definite = noise.covariance, noise.is_definite()
         mean, root = linalg.predict(images.values, Q, images.spread, images.lift, definite)
-        mean, root = stage.space.place(noise.add_mean(mean), root, anchor)
-        return Regular(mean, root) if definite else Gaussian.of(mean, root)
+        return *stage.space.place(noise.add_mean(mean), root, anchor), definite
 
-    def _update(self, y: Tensor, inputs: Inputs, belief: Gaussian) -> Posterior:
+    def _update(
+        self, y: Tensor, inputs: Inputs, full_rank: bool, belief: Gaussian, at: Gaussian | None
+    ) -> tuple[Tensor, Tensor, Tensor, Evidence]:
         stage, space = self.model.view.observation, self.model.view.space
-        anchor, images, noise = self._linearised(stage, belief, inputs, y.shape[-1])
+        anchor, images, noise, _ = self.linearised(stage, belief, inputs, y.shape[-1], at)
         origin, y = space.origin(belief.mean), align(y, belief.mean.ndim).type_as(anchor)
         R, y = noise.covariance, stage.reading(y, anchor, noise)
         if self.huber is not None:
             R, exchange, plain_variance = _huber(self.huber, images, R, y)
-        known = noise.is_definite(), isinstance(belief, Regular)
+        known = noise.is_definite(), full_rank
         mean, root, variance, log_evidence, predicted, predicted_variance, nis = linalg.update(
             images.values, origin, belief.root, R, y, images.spread, images.lift, *known
         )
@@ -135,7 +163,7 @@ class KalmanBank(Filter[Gaussian]):
         variance = variance if placed is root else placed.square().sum(-2)
         predicted = stage.space.point(noise.add_mean(predicted), anchor)
         evidence = Evidence(log_evidence, predicted, predicted_variance, nis)
-        return Posterior(mean, placed, variance, evidence)
+        return mean, placed, variance, evidence
 
     def start(self, prior: Gaussian, generator: Generators) -> Gaussian:
         check_size(type(self).__name__, *prior.mean.shape, prior.mean.shape[-1])
@@ -151,18 +179,32 @@ class KalmanBank(Filter[Gaussian]):
         return Summary(state.mean, state.variance, state.covariance if covariance else None, None)
 
     def smooth_back(
-        self, filtered: Gaussian, later: Gaussian, inputs: Inputs, generator: Generators
+        self,
+        filtered: Gaussian,
+        later: Gaussian,
+        inputs: Inputs,
+        generator: Generators,
+        *,
+        at: Gaussian | None = None,
     ) -> Gaussian:
-        return compiler.mapped(partial(self._smooth_one, inputs), filtered.mean, filtered, later)
+        """A Rauch–Tung–Striebel step. f is linearised at the filtered Gaussians, or `at` others."""
+        members = filtered, later, self._point(at, filtered)
+        return mapped(partial(self._smooth_back, inputs), filtered.mean, *members)
 
-    def _smooth_one(self, inputs: Inputs, filtered: Gaussian, later: Gaussian) -> Gaussian:
+    def _smooth_back(
+        self, inputs: Inputs, filtered: Gaussian, later: Gaussian, at: Gaussian | None
+    ) -> Gaussian:
         stage, space = self.model.view.dynamics, self.model.view.space
-        anchor, images, noise = self._linearised(stage, filtered, inputs, later.mean.shape[-1])
+        anchor, images, noise, _ = self.linearised(
+            stage, filtered, inputs, later.mean.shape[-1], at
+        )
         predicted = space.unchart(noise.add_mean(linalg.moments(*images)[0]), anchor)
-        surprise, rows = space.minus(later.mean, predicted), later.root
+        surprise, deviations = space.minus(later.mean, predicted), later.root
         if space.mixes:
-            _, rows = space.carry(space.chart(predicted, later.mean), rows, later.mean)
-        shift, root = linalg.smooth_back(filtered.root, images, noise.covariance, surprise, rows)
+            _, deviations = space.carry(space.chart(predicted, later.mean), deviations, later.mean)
+        shift, root = linalg.smooth_back(
+            filtered.root, images, noise.covariance, surprise, deviations
+        )
         return Gaussian.of(*space.place(space.origin(filtered.mean) + shift, root, filtered.mean))
 
     def accept(self, state: Any) -> Gaussian:
@@ -179,20 +221,9 @@ class KalmanBank(Filter[Gaussian]):
             require_moments(stage.noise.name, noise, type(self).__name__)
 
 
-def require_moments(name: str, disturbance: Disturbance, user: str) -> None:
-    """Refuse a distribution, such as Cauchy's, that has no variance."""
-    distribution = getattr(disturbance, "distribution", None)
-    if distribution is None:
-        return
-    try:
-        usable = not disturbance.covariance.isinf().any() and not disturbance.mean.isnan().all()
-    except NotImplementedError:
-        usable = False
-    if not usable:
-        raise ValueError(
-            f"{user} uses the mean and variance of {name}, but this "
-            f"{type(distribution).__name__} has none. BootstrapParticleFilter needs neither"
-        )
+def check_bank(bank: object) -> None:
+    if not getattr(bank, "has_kalman_steps", False):
+        raise TypeError(f"bank is a {type(bank).__name__}, but must be a UKFBank or an EKFBank")
 
 
 def _huber(

@@ -1,9 +1,9 @@
-"""Weighted particles: the state, weighting and resampling that all particle filters share."""
+"""Weighted particles: the state, weighting and resampling that all particle filters fraction."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,12 +13,13 @@ from torchipf.filters.base import Filter
 from torchipf.filters.resampling import SCHEMES
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.randomness import Generators
-from torchipf.model.tensors import TensorGroup, check_choice, check_count
+from torchipf.model.tensors import check_choice, check_count, select
 from torchipf.results import Evidence, Summary
 from torchipf.runtime.modes import differentiated, known_zero
+from torchipf.runtime.trees import TensorGroup
 from torchipf.spaces import Space
 
-# Soft resampling draws from this share of the weights, and the rest of a uniform distribution.
+# Soft resampling draws from this fraction of the weights, and the rest of a uniform distribution.
 _SOFTNESS = 0.5
 
 
@@ -34,11 +35,26 @@ class Particles(TensorGroup):
         shape = members.mean.shape[:2]
         return Particles(members, members.mean.new_full(shape, -math.log(shape[1])))
 
-    def map(self, function: Callable[..., Tensor], *others: "Particles") -> "Particles":
-        return Particles(
-            self.members.map(function, *[other.members for other in others]),
-            function(self.log_weights, *[other.log_weights for other in others]),
-        )
+
+class Resampling(NamedTuple):
+    """Each new particle's ancestor, that one's expected `copies`, and its weight: (batch, N)."""
+
+    ancestors: Tensor
+    copies: Tensor
+    log_weights: Tensor
+
+    def applied_to(self, state: Particles) -> Particles:
+        return Particles(pick(state.members, self.ancestors), self.log_weights)
+
+
+def replace_diverged(members: Gaussian, spares: Gaussian) -> tuple[Gaussian, Tensor]:
+    """Spares in place of diverged members, and a term (batch, N) that is NaN for those, or else 0.
+
+    NaN that entered the observation function would reach the gradients of its parameters.
+    """
+    finite = (members.mean.sum(-1) + members.root[..., 0, 0]).isfinite()
+    diverged = torch.where(finite, 0, members.mean.new_full((), torch.nan))
+    return members.map(partial(select, finite), spares.detach()), diverged
 
 
 def pick(members: Gaussian, ancestors: Tensor) -> Gaussian:
@@ -61,9 +77,9 @@ def mixture_moments(
     return space.point(mean, anchor), variance
 
 
-def split(space: Space, members: Gaussian, xi: Tensor, share: Tensor) -> Gaussian:
-    """Turn a share (..., 1) of each covariance into a draw, given standard normal ξ."""
-    z, root = linalg.split(space.origin(members.mean), members.root, xi, share)
+def split(space: Space, members: Gaussian, xi: Tensor, fraction: Tensor) -> Gaussian:
+    """Turn a fraction (..., 1) of each covariance into a draw, given standard normal ξ."""
+    z, root = linalg.split(space.origin(members.mean), members.root, xi, fraction)
     return Gaussian.of(*space.place(z, root, members.mean))
 
 
@@ -74,12 +90,12 @@ class ParticleFilter(Filter[Particles]):
         num_particles: N.
         resampling: "systematic", "stratified", "multinomial" or "residual".
         resample_threshold: resample a sequence when its effective sample size is below this
-            share of N: 0 for never and 1 for always. A particle of weight 0 is always replaced.
+            fraction of N: 0 for never and 1 for always. A particle of weight 0 is always replaced.
         resample_gradient: how gradients pass a resampling. "stop_gradient" keeps the ancestor's
             score in a weight of value 1/N (Ścibior and Wood, 2021). "soft" draws from a mixture
             with the uniform distribution and corrects the weights (Karkus et al., 2018).
             "none" drops that path.
-        checkpoint_steps: the rows between gradient checkpoints.
+        checkpoint_steps: the time steps between gradient checkpoints.
         fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 
@@ -108,35 +124,35 @@ class ParticleFilter(Filter[Particles]):
     def member_count(self) -> int:  # type: ignore[override]
         return self.num_particles
 
-    def resample(
-        self,
-        state: Particles,
-        generator: Generators,
-        priority: Tensor | None = None,
-        tell: Callable[[Tensor, Tensor], None] | None = None,
-    ) -> Particles:
-        """Resample the sequences whose weights have grown uneven, and leave the others.
+    def resample(self, state: Particles, generator: Generators) -> Particles:
+        """Resample the sequences whose weights have grown uneven, and leave the others."""
+        chosen = self.choose_ancestors(state.log_weights, generator)
+        return state if chosen is None else chosen.applied_to(state)
+
+    def choose_ancestors(
+        self, log_weights: Tensor, generator: Generators, priority: Tensor | None = None
+    ) -> Resampling | None:
+        """None if no sequence is known to need it.
 
         Ancestors are drawn in proportion to the weights, or to exp(`priority`), and then the new
-        weights make up the difference. `tell` gets each new member's ancestor (batch, N), and that
-        one's expected number of copies.
+        weights make up the difference.
         """
-        count, fixed = self.num_particles, state.log_weights.detach()
+        count, fixed = self.num_particles, log_weights.detach()
         scheme = SCHEMES[self.resampling]
         draws = scheme.draw(fixed, generator)  # Even if unused, so that later draws stay the same.
         limit = math.inf if self.resample_threshold == 1 else self.resample_threshold * count
         due = linalg.is_uneven(fixed, float(limit))
         if known_zero(due):
-            return state
+            return None
 
         if self.resample_gradient == "soft":
-            mixed = _SOFTNESS * state.log_weights.exp() + (1 - _SOFTNESS) / count
+            mixed = _SOFTNESS * log_weights.exp() + (1 - _SOFTNESS) / count
             weights = torch.where(fixed.isneginf(), 0, mixed)
             weights = weights / weights.sum(-1, keepdim=True)
         else:
             weights = fixed.exp() if priority is None else priority.softmax(-1)
         ancestors = scheme.ancestors(weights.detach(), draws)
-        source = fixed if self.resample_gradient == "none" else state.log_weights
+        source = fixed if self.resample_gradient == "none" else log_weights
         copies = count * weights.gather(-1, ancestors)
         renewed = source.gather(-1, ancestors) - copies.log()
         if differentiated(renewed):
@@ -145,11 +161,10 @@ class ParticleFilter(Filter[Particles]):
             renewed = renewed - (total - total.detach())
 
         due = due.bool()
-        ancestors = torch.where(due, ancestors, torch.arange(count, device=due.device))
-        if tell is not None:
-            tell(ancestors, torch.where(due, copies.detach(), 1))
-        return Particles(
-            pick(state.members, ancestors), torch.where(due, renewed, state.log_weights)
+        return Resampling(
+            torch.where(due, ancestors, torch.arange(count, device=due.device)),
+            torch.where(due, copies.detach(), 1),
+            torch.where(due, renewed, log_weights),
         )
 
     def reweigh(
@@ -161,7 +176,7 @@ class ParticleFilter(Filter[Particles]):
         predicted_variance: Tensor,
         y: Tensor,
     ) -> tuple[Particles, Evidence]:
-        """Multiply the weights (batch, N) by the increments, and give lost members weight 0.
+        """Multiply the weights (batch, N) by the increments, and give diverged members weight 0.
 
         `predicted` and `predicted_variance` (batch, N, m) are each member's forecast of y.
         """
@@ -172,6 +187,19 @@ class ParticleFilter(Filter[Particles]):
         mean, variance = mixture_moments(earlier, predicted, predicted_variance, space)
         nis = linalg.squared_score(space.reading(y, mean), space.origin(mean), variance)
         return Particles(members, log_weights), Evidence(log_likelihood, mean, variance, nis)
+
+    def weigh_by_evidence(
+        self,
+        log_weights: Tensor,
+        members: Gaussian,
+        evidence: Evidence,
+        diverged: Tensor,
+        y: Tensor,
+    ) -> tuple[Particles, Evidence]:
+        """`reweigh` by each member's own Kalman update, with the term of `replace_diverged`."""
+        log_increments, predicted, variance, _ = evidence
+        log_increments, predicted = log_increments + diverged, predicted + diverged.unsqueeze(-1)
+        return self.reweigh(log_weights, members, log_increments, predicted, variance, y)
 
     def summarise(self, state: Particles, covariance: bool) -> Summary:
         members, space = state.members, self.model.view.space

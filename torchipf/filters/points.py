@@ -4,16 +4,15 @@ from abc import abstractmethod
 
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
 
 from torchipf import linalg
+from torchipf.checks.model import require_density
 from torchipf.filters.particles import ParticleFilter, Particles
 from torchipf.linalg.factors import LOG_TWO_PI
+from torchipf.model.conditional import Stage
 from torchipf.model.disturbance import Disturbance
-from torchipf.model.gaussian import Gaussian
-from torchipf.model.priors import draw_points
+from torchipf.model.gaussian import Gaussian, draw_points
 from torchipf.model.randomness import Generators
-from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, align, check_size, select
 from torchipf.results import Evidence, Summary
@@ -21,10 +20,10 @@ from torchipf.spaces import Space
 
 
 class Target:
-    """One row's p(y | x) p(x | xₜ₋₁), for each of the `previous` particles (batch, N, n).
+    """One time step's p(y | x) p(x | xₜ₋₁), for each of the `previous` particles (batch, N, n).
 
     A proposal works with the coordinates z of x, in the chart at the `centre` f(xₜ₋₁).
-    Lost points go through the model as finite stand-ins, since NaN would reach every gradient.
+    Diverged points go through the model as finite stand-ins, or NaN would reach every gradient.
     """
 
     def __init__(self, model: StateSpaceModel, previous: Tensor, y: Tensor, inputs: Inputs) -> None:
@@ -83,16 +82,16 @@ class PointFilter(ParticleFilter):
     def advance(
         self, state: Particles, y: Tensor, inputs: Inputs, generator: Generators
     ) -> tuple[Particles, Evidence]:
-        stage, lost = self.model.view.observation, y.new_full((), torch.nan)
+        stage, nan = self.model.view.observation, y.new_full((), torch.nan)
         state = self.resample(state, generator)
         target = Target(self.model, state.members.mean, y, inputs)
         blind = target.draw(generator)
         fit, image, noise = observe(stage, blind, y, inputs)
         members, log_increments = self.move(state.members, target, blind, fit, generator)
 
-        x = select(target.alive & log_increments.isfinite(), members.mean, lost)
+        x = select(target.alive & log_increments.isfinite(), members.mean, nan)
         members = Gaussian.of(x, members.matrix, factored=members.factored)
-        forecast, variance = _moments(stage.space, noise, select(target.alive, image, lost))
+        forecast, variance = _moments(stage.space, noise, select(target.alive, image, nan))
         state, evidence = self.reweigh(
             state.log_weights, members, log_increments, forecast, variance, y
         )
@@ -162,7 +161,7 @@ def finite_or(x: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def log_reference(xi: Tensor, root: Tensor) -> Tensor:
-    """The log density (...) of m + ξU, for a standard normal ξ (..., n) and a root U."""
+    """The log density (...) of m + ξU, for a standard normal ξ (..., n) and Cholesky factor U."""
     return -(xi.square() + LOG_TWO_PI).sum(-1) / 2 - linalg.diagonal(root).log().sum(-1)
 
 
@@ -182,36 +181,3 @@ def _unbounded(evidence: Evidence, components: Tensor, observed: Tensor) -> Evid
     variance = torch.where(components, torch.inf, evidence.predicted_observation_variance)
     nis = torch.where((components & observed).any(-1), torch.nan, evidence.nis)
     return evidence._replace(predicted_observation_variance=variance, nis=nis)
-
-
-def check_model_type(model: object) -> None:
-    if not isinstance(model, StateSpaceModel):
-        raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
-
-
-def require_density(stage: Stage, x: Tensor, inputs: Inputs, size: int, user: str) -> None:
-    """Refuse noise inside a function, and Gaussian noise that is singular in any units."""
-    name, noise = stage.noise.name, stage.disturbance(x, inputs, size)
-    if not stage.has_density:
-        raise ValueError(
-            f"{user} needs the density of what {stage.function.name} returns, but {name} is "
-            f"NonAdditive, which gives none. Let {stage.function.name} return a distribution, or "
-            "use ImplicitParticleFilter, a bank or EnsembleKalmanFilter"
-        )
-    distribution = getattr(noise, "distribution", None)
-    if distribution is not None and not isinstance(distribution, MultivariateNormal):
-        return
-    covariance = noise.covariance.detach()
-    if not covariance.isfinite().all():
-        return  # The driver names that fault, with its sequence and step.
-    variances = linalg.diagonal(covariance)
-    singular = (variances <= 0).any()
-    if covariance.shape[-2] > 1:
-        rounding = 2 * variances.shape[-1] * torch.finfo(variances.dtype).eps
-        lowered = covariance - torch.diag_embed(rounding * variances)
-        singular = singular | torch.linalg.cholesky_ex(lowered).info.any()
-    if singular:
-        raise ValueError(
-            f"{user} needs the density of {name}, but that covariance is singular and has none. "
-            "ImplicitParticleFilter and the banks accept it"
-        )

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchipf.filters.kalman import KalmanBank
+from torchipf.filters.kalman import KalmanBank, check_bank
 from torchipf.filters.particles import Particles
 from torchipf.filters.points import GuidedFilter, Target, as_points, log_reference
 from torchipf.model.gaussian import Gaussian, colour
@@ -39,11 +39,9 @@ class KalmanProposalFilter(GuidedFilter):
         **options: Any,
     ) -> None:
         super().__init__(num_particles, **options)
-        if not isinstance(bank, KalmanBank):
-            raise TypeError(f"bank is a {type(bank).__name__}, but must be a UKFBank or an EKFBank")
+        check_bank(bank)
         self.bank, self.carry_covariance = bank, carry_covariance
         self.fuse = bank.fuse if self.fuse is None else self.fuse
-        self.needs_jacobians = bank.needs_jacobians
 
     @property
     def model(self) -> StateSpaceModel:  # type: ignore[override]

@@ -38,7 +38,7 @@ def residual(weights: Tensor, levels: Tensor) -> Tensor:
 
 
 class Scheme(NamedTuple):
-    """A way to choose `ancestors` from weights and uniform draws, of which it may share one."""
+    """A way to choose `ancestors` from weights and uniform draws, of which one may serve all."""
 
     ancestors: Callable[[Tensor, Tensor], Tensor]
     shares_a_draw: bool = False

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from torchipf import linalg
 from torchipf.filters.kalman import KalmanBank
+from torchipf.model.conditional import Stage
 from torchipf.model.functions import Map
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.stage import Stage
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs
 
@@ -24,7 +24,7 @@ class UKFBank(KalmanBank):
         beta: β.
         kappa: κ.
         huber: the distance, in standard deviations, past which an observation is an outlier.
-        checkpoint_steps: the rows between gradient checkpoints.
+        checkpoint_steps: the time steps between gradient checkpoints.
         fuse: whether a sequence runs as one compiled loop. By default it does where that pays.
     """
 

@@ -2,7 +2,8 @@
 
 Vectors are rows. Three conventions hold throughout:
 
-- A *root* of P is the upper triangular U with P = UᵀU, so each row is one direction of spread.
+- The Cholesky factor of P is the upper triangular U with P = UᵀU, so each row is one direction of
+  spread. A variable that holds one is called `root`, as `Gaussian.root` is.
 - *Deviations* are any (k, d) matrix D that stands for the covariance DᵀD.
 - A covariance of shape (..., 1, d) is diagonal, and holds only its variances.
 """

@@ -1,8 +1,8 @@
 """What an update must do for a sensor without noise, lest it take rounding for news.
 
-Reading a component exactly leaves exact zeros in the root. Reading a combination cannot: the next
-reading's deviations would be pure rounding, and conditioning on them would erase a direction at
-random. So the pivot that vanished keeps a *trace*, well above rounding and far below anything
+Reading a component exactly leaves exact zeros in the Cholesky factor. A combination cannot: the
+next reading's deviations would be pure rounding, and conditioning on them would erase a direction
+at random. So the pivot that vanished keeps a *trace*, well above rounding and far below anything
 else. The next reading finds only the trace, is known by that for a repeat, and renews it.
 """
 
@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchipf.linalg.factors import diagonal, lengths, rounding
 
-# A component that shrinks to this share of its deviation holds nothing but earlier traces. Those of
-# float32 are too like a wide prior's accurate sensor to be told apart, and this leaves them alone.
+# A component that shrinks to this fraction of its deviation holds nothing but earlier traces. Those
+# of float32 are too like a wide prior's accurate sensor to be told apart, and are left alone.
 _LEFT_OVER = 1e-8
 
 
@@ -45,8 +45,8 @@ def straightened(deviations: Tensor, noiseless: Tensor, blur: Tensor | float) ->
 
 def reads_a_trace(cross: Tensor, prior: Traces) -> Tensor:
     """Whether each exact reading (..., m) explains next to nothing of any component."""
-    shares = cross.detach().abs() / (prior.deviations + (prior.deviations == 0)).unsqueeze(-2)
-    return prior.present & (shares.sum(-1) < 0.25)
+    fractions = cross.detach().abs() / (prior.deviations + (prior.deviations == 0)).unsqueeze(-2)
+    return prior.present & (fractions.sum(-1) < 0.25)
 
 
 def contradicts(white: Tensor, scales: Tensor, size: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def contradicts(white: Tensor, scales: Tensor, size: Tensor) -> Tensor:
 
 
 def leave_traces(mean: Tensor, root: Tensor, prior: Traces, some_exact: Tensor) -> Tensor:
-    """A posterior's root, with zeros for a known component and a trace for a known combination."""
+    """A posterior's factor, with zeros for a known component and a trace for a combination."""
     deviations = lengths(root)
     left_over = _LEFT_OVER * prior.deviations * prior.present
     known = some_exact & (
@@ -68,9 +68,9 @@ def leave_traces(mean: Tensor, root: Tensor, prior: Traces, some_exact: Tensor) 
     return torch.where(known.unsqueeze(-2), 0, root + torch.diag_embed(trace))
 
 
-def _trace(mean: Tensor, deviations: Tensor, share: Tensor | float = 1.0) -> Tensor:
+def _trace(mean: Tensor, deviations: Tensor, fraction: Tensor | float = 1.0) -> Tensor:
     """ε^⅔ of each deviation, and more where the means are large, since a reading rounds those."""
     eps, size = torch.finfo(mean.dtype).eps, mean.detach().abs() / 4
     offset = torch.where(deviations > 0, size / deviations, 0).amax(-1, True)
     trace = eps ** (2 / 3) * (deviations * (1 + offset.clamp_max(4 * eps ** (-1 / 6))) + size)
-    return torch.minimum(share * trace, deviations / 16)
+    return torch.minimum(fraction * trace, deviations / 16)

@@ -1,4 +1,4 @@
-"""Covariance matrices and their Cholesky roots, without a branch on any tensor's value."""
+"""Covariance matrices and their Cholesky factors, without a branch on any tensor's value."""
 
 import math
 
@@ -43,7 +43,7 @@ def rounding(length: Tensor, blur: Tensor | float = 0.0) -> Tensor:
 
 
 def _jitter(size: int, dtype: torch.dtype) -> tuple[float, float]:
-    """The shares of each variance to add, in turn, to a matrix that does not factor as it is.
+    """The fractions of each variance to add, in turn, to a matrix that does not factor as it is.
 
     The first covers the rounding of a singular sum of squares. The second also covers a singular
     matrix that was once rounded to float32.
@@ -76,7 +76,7 @@ def _factor(matrix: Tensor, kept: Tensor, whole: Tensor) -> Tensor:
 
 
 def cholesky_factor(covariance: Tensor) -> Tensor:
-    """The root (..., d, d) of a covariance that may be singular; NaN where it has none.
+    """The factor (..., d, d) of a covariance that may be singular; NaN where it has none.
 
     A singular matrix gets a jitter, so that it has a density. That is relative to each variance,
     so a change of units changes nothing. A component without variance gets a row and a column of
@@ -95,7 +95,7 @@ def semidefinite_cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
 
     A jitter would give it a thousandth of its deviation in float32, which drowns an accurate
     sensor. Only a matrix that is indefinite beyond its own type's rounding gets one.
-    The second result is the dense matrix that the root stands for, with any such jitter.
+    The second result is the dense matrix that the factor stands for, with any such jitter.
     """
     matrix, kept, identity = _varying(covariance)
     small, large = _jitter(len(identity), matrix.dtype)
@@ -122,7 +122,7 @@ def is_definite(covariance: Tensor) -> Tensor:
 
 
 def with_unit_pivots(root: Tensor) -> Tensor:
-    """A root that can be solved with: components without variance get a pivot of one."""
+    """A factor that can be solved with: components without variance get a pivot of one."""
     return root + torch.diag_embed(diagonal(root) == 0)
 
 
@@ -143,12 +143,12 @@ def marginal(covariance: Tensor, observed: Tensor) -> Tensor:
 
 
 def marginal_cholesky(covariance: Tensor, observed: Tensor) -> Tensor:
-    """The root of the observed components' covariance, with unit pivots for the others."""
+    """The factor of the observed components' covariance, with unit pivots for the others."""
     return cholesky_factor(marginal(covariance, observed))
 
 
 def log_normaliser(scales: Tensor, observed: Tensor) -> Tensor:
-    """log √det(2πS) over the observed components, from the diagonal of the root of S."""
+    """log √det(2πS) over the observed components, from the diagonal of √S."""
     return torch.where(observed, scales, 1).log().add(observed, alpha=LOG_TWO_PI / 2).sum(-1)
 
 

@@ -1,8 +1,8 @@
 """The arithmetic of a Kalman step, on any leading dimensions.
 
-A function z = g(x) of a Gaussian with root U is summed up by its mean and its deviations
-D = [A; B]. The first n rows are the slope along the rows of U, so that Cov(x, z) = UᵀA. Any
-further rows are what no line explains, so that Cov(z) = AᵀA + BᵀB. An EKF has no B.
+A function z = g(x) of a Gaussian with Cholesky factor U is summed up by its mean and its
+deviations D = [A; B]. The first n rows are the slope along the rows of U, so that Cov(x, z) = UᵀA.
+Any further rows are what no line explains, so that Cov(z) = AᵀA + BᵀB. An EKF has no B.
 
 A member whose numbers are not finite comes out as NaN and takes no gradient, so it cannot harm
 the others.
@@ -80,8 +80,8 @@ class Noise(NamedTuple):
     noiseless: Tensor
     squared: tuple[Tensor, ...] = ()  # The covariance of the rows, if there are any.
 
-    def root_with(self, deviations: Tensor, blur: Tensor | float) -> Tensor:
-        """The root of DᵀD + this, where D are differences of values of size `blur`."""
+    def factor_with(self, deviations: Tensor, blur: Tensor | float) -> Tensor:
+        """The Cholesky factor of DᵀD + this, where D are differences of values of size `blur`."""
         rows = _above(deviations, self.rows)
         tolerance = rounding(lengths(rows), blur) * self.noiseless
         return triangularise(rows, self.variances, tolerance, *self.squared)
@@ -106,7 +106,7 @@ def as_rows(noise: Tensor, observed: Tensor | None = None, definite: bool = Fals
 def predict(
     values: Tensor, noise: Tensor, spread: float, lift: float, definite: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """The mean of `Images`, and the root of DᵀD + noise, which is quicker if that is `definite`."""
+    """The mean of `Images`, and the factor of DᵀD + noise: quicker if that is `definite`."""
     mean, deviations = moments(values, spread, lift)
     process = as_rows(noise, None, definite)
     if definite:
@@ -114,14 +114,14 @@ def predict(
             _above(deviations, process.rows), process.variances, *process.squared
         )
     else:
-        root = _opened(process, deviations).root_with(deviations, _blur(mean, spread))
-    return torch.where(_is_whole(root), mean, torch.nan), root
+        root = _opened(process, deviations).factor_with(deviations, _blur(mean, spread))
+    return torch.where(_is_finite(root), mean, torch.nan), root
 
 
 def _opened(noise: Noise, deviations: Tensor) -> Noise:
     """A dense noise with ε^¾ more of each variance whose pivot is zero in the belief as well.
 
-    A pivot of zero could pass no gradient to later rows, since a variance is its square. In
+    A pivot of zero could pass no gradient to later steps, since a variance is its square. In
     float32 so much would drown an accurate sensor, and with less the gradient is only rounding.
     """
     if noise.rows is None or deviations.dtype != torch.float64:
@@ -132,8 +132,8 @@ def _opened(noise: Noise, deviations: Tensor) -> Noise:
 
 
 def cholesky_of_sum(deviations: Tensor, noise: Tensor, blur: Tensor | float = 0.0) -> Tensor:
-    """The root of DᵀD + noise."""
-    return as_rows(noise).root_with(deviations, blur)
+    """The Cholesky factor of DᵀD + noise."""
+    return as_rows(noise).factor_with(deviations, blur)
 
 
 @compiler.routine(ranks=(2, 1, 2, 2, 1))
@@ -146,66 +146,117 @@ def update(
     spread: float,
     lift: float,
     definite: bool = False,
-    regular: bool = False,
+    full_rank: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """Condition a Gaussian on the components of y that are not NaN, given the `Images` of h.
+    """Condition N(m, UᵀU) on the components of y that are not NaN, given the `Images` of h.
 
-    Returns the posterior's mean, root and variances; then log N(y; ŷ, S), ŷ, the diagonal of
-    S = DᵀD + noise, and the squared Mahalanobis distance of y. The care for exact sensors
-    is spared if the noise is known to be `definite`, and more if the root is also `regular`.
+        ⎡ A   U ⎤     ⎡ √S  C  ⎤      w = (y − ŷ)√S⁻¹        m⁺ = m + wC
+        ⎢ B   0 ⎥  →  ⎣ 0   U⁺ ⎦      log N(y; ŷ, S) = −|w|²/2 − log √det(2πS)
+        ⎣ √R  0 ⎦
+
+    The arrow is an orthogonal transformation. Returns m⁺, U⁺ and the posterior's variances; then
+    log N(y; ŷ, S), ŷ, the diagonal of S = DᵀD + R, and |w|². It is quicker if the noise R is known
+    to be `definite`, and more so if U also has `full_rank`.
     """
     predicted, deviations = moments(values, spread, lift)
     observed, blur = ~y.isnan(), 0.0 if definite else _blur(predicted, spread)
-    sensor = as_rows(noise, observed, definite)
-    prior = None if definite or known_zero(sensor.noiseless) else exact.traces_in(mean, root)
     zero, nan = y.new_zeros(()), y.new_full((), torch.nan)  # Each number would be a launch.
-    seen = torch.where(observed.unsqueeze(-2), deviations, zero)
-    if prior is not None and spread:
-        seen = exact.straightened(seen, sensor.noiseless, blur)
-    spent = 0.0 if prior is None else prior.spent
-    joint = _condition(root, seen, sensor, blur, spent, definite and regular)
-    whole = joint.finite & finite(mean.sum(-1, True) + predicted.sum(-1, True))
+    R, D = as_rows(noise, observed, definite), torch.where(observed.unsqueeze(-2), deviations, zero)
 
-    innovation = torch.where(observed & whole, y - predicted, zero).unsqueeze(-1)
-    solvable = joint.S_root if prior is None else with_unit_pivots(joint.S_root)
-    white = solve_factor(solvable, innovation, transposed=True).squeeze(-1)
-    # A dependent component has a row of zeros in `cross`, so it moves nothing.
-    mean = mean + (white.unsqueeze(-2) @ joint.cross).squeeze(-2)
-    root, scales, informative, valid = joint.root, diagonal(joint.S_root), observed, whole
-    if prior is not None:
-        # An exact reading of what is known exactly says nothing, unless it contradicts it.
-        repeated = (scales == 0) | (sensor.noiseless & exact.reads_a_trace(joint.cross, prior))
-        surprising = exact.contradicts(white, scales, predicted.abs() + lengths(joint.S_root))
-        informative, valid = observed & ~repeated, whole & ~(repeated & surprising).any(-1, True)
-        root = exact.leave_traces(mean, root, prior, sensor.noiseless.any(-1, True))
+    if definite or known_zero(R.noiseless):
+        joint = _joint_factor(root, D, R, blur, full_rank=definite and full_rank)
+        step = _correct(mean, joint, y, predicted, observed, zero)
+    else:
+        step = _correct_with_exact_sensors(
+            mean, root, D, R, y, predicted, observed, blur, spread != 0
+        )
 
-    distance = torch.where(informative, white, zero).square().sum(-1)
-    log_evidence = distance * -0.5 - log_normaliser(scales, informative)
-    valid = valid & finite(log_evidence).unsqueeze(-1)
-    root = torch.where(valid.unsqueeze(-1), root, nan)
-    S = torch.where(whole.unsqueeze(-1), deviations, zero).square().sum(-2) + diagonal(noise)
+    nis = torch.where(step.informative, step.white, zero).square().sum(-1)
+    log_evidence = nis * -0.5 - log_normaliser(step.scales, step.informative)
+    S = torch.where(step.finite.unsqueeze(-1), deviations, zero).square().sum(-2) + diagonal(noise)
+
+    valid = step.possible & finite(log_evidence).unsqueeze(-1)
+    root = torch.where(valid.unsqueeze(-1), step.root, nan)
     return (
-        torch.where(valid, mean, nan),
+        torch.where(valid, step.mean, nan),
         root,
         root.square().sum(-2),
         torch.where(valid.squeeze(-1), log_evidence, nan),
         torch.where(valid, predicted, nan),
         torch.where(valid, S, nan),
-        torch.where(valid.squeeze(-1), distance, nan),
+        torch.where(valid.squeeze(-1), nis, nan),
+    )
+
+
+class _Correction(NamedTuple):
+    """m⁺ and U⁺, the whitened innovation w, and the diagonal of √S.
+
+    The `informative` components of y count in the likelihood. The result holds only if the numbers
+    were `finite`, and y `possible` too.
+    """
+
+    mean: Tensor
+    root: Tensor
+    white: Tensor
+    scales: Tensor
+    informative: Tensor
+    finite: Tensor
+    possible: Tensor
+
+
+def _correct(
+    mean: Tensor, joint: "_Joint", y: Tensor, predicted: Tensor, observed: Tensor, zero: Tensor
+) -> _Correction:
+    """w = (y − ŷ)√S⁻¹ and m⁺ = m + wC."""
+    sound = joint.finite & finite(mean.sum(-1, True) + predicted.sum(-1, True))
+    innovation = torch.where(observed & sound, y - predicted, zero).unsqueeze(-1)
+    white = solve_factor(joint.S_root, innovation, transposed=True).squeeze(-1)
+    mean = mean + (white.unsqueeze(-2) @ joint.cross).squeeze(-2)
+    return _Correction(mean, joint.root, white, diagonal(joint.S_root), observed, sound, sound)
+
+
+def _correct_with_exact_sensors(
+    mean: Tensor,
+    root: Tensor,
+    D: Tensor,
+    R: Noise,
+    y: Tensor,
+    predicted: Tensor,
+    observed: Tensor,
+    blur: Tensor | float,
+    has_remainder: bool,
+) -> _Correction:
+    """The same where a sensor may have no noise, with the care that `exact` explains."""
+    prior = exact.traces_in(mean, root)
+    D = exact.straightened(D, R.noiseless, blur) if has_remainder else D
+    joint = _joint_factor(root, D, R, blur, prior.spent)
+    # A dependent component has a row of zeros in C, so it moves nothing.
+    solvable = joint._replace(S_root=with_unit_pivots(joint.S_root))
+    step = _correct(mean, solvable, y, predicted, observed, y.new_zeros(()))
+
+    # An exact reading of what is known exactly says nothing, unless it contradicts it.
+    scales = diagonal(joint.S_root)
+    repeated = (scales == 0) | (R.noiseless & exact.reads_a_trace(joint.cross, prior))
+    surprising = exact.contradicts(step.white, scales, predicted.abs() + lengths(joint.S_root))
+    return step._replace(
+        root=exact.leave_traces(step.mean, step.root, prior, R.noiseless.any(-1, True)),
+        scales=scales,
+        informative=observed & ~repeated,
+        possible=step.finite & ~(repeated & surprising).any(-1, True),
     )
 
 
 def smooth_back(
     root: Tensor, images: Images, noise: Tensor, surprise: Tensor, later_root: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """One Rauch–Tung–Striebel step: the shift of the filtered mean, and the smoothed root.
+    """One Rauch–Tung–Striebel step: the shift of the filtered mean, and the smoothed factor.
 
-    `images` and `noise` are those of the dynamics, `surprise` is the next row's smoothed mean
-    less its predicted mean, and `later_root` is that row's smoothed root. The step is an update
+    `images` and `noise` are those of the dynamics, `surprise` is the next smoothed mean less its
+    predicted mean, and `later_root` is the next smoothed Cholesky factor. The step is an update
     that observes the next state.
     """
     predicted, deviations = moments(*images)
-    joint = _condition(root, deviations, as_rows(noise), _blur(predicted, images.spread))
+    joint = _joint_factor(root, deviations, as_rows(noise), _blur(predicted, images.spread))
     gain = solve_factor(with_unit_pivots(joint.S_root), joint.cross)
     shift = (surprise.unsqueeze(-2) @ gain).squeeze(-2)
     spread = torch.cat([later_root @ gain, joint.root], -2)
@@ -213,7 +264,7 @@ def smooth_back(
 
 
 class _Joint(NamedTuple):
-    """The root [[S_root, cross], [0, root]] of the joint covariance of z and x.
+    """The Cholesky factor [[S_root, cross], [0, root]] of the joint covariance of z and x.
 
     So the gain is S_root⁻¹ cross, and `root` is that of x given z.
     """
@@ -224,13 +275,13 @@ class _Joint(NamedTuple):
     finite: Tensor
 
 
-def _condition(
+def _joint_factor(
     root: Tensor,
     deviations: Tensor,
     noise: Noise,
     blur: Tensor | float,
     spent: Tensor | float = 0.0,
-    regular: bool = False,
+    full_rank: bool = False,
 ) -> _Joint:
     """Triangularise [[A, U], [B, 0], [√noise, 0]]. A pivot of x below `spent` may vanish too."""
     size, width = root.shape[-1], deviations.shape[-1]
@@ -238,7 +289,7 @@ def _condition(
     right = pad(root, (0, 0, 0, left.shape[-2] - size)).expand(*left.shape[:-1], size)
     rows, variances = torch.cat([left, right], -1), pad(noise.variances, (0, size))
     squared = [pad(matrix, (0, size, 0, size)) for matrix in noise.squared]
-    if regular:
+    if full_rank:
         joint = full_rank_cholesky(rows, variances, *squared)
     else:
         # Only an exact reading, or a singular prior, can make the result singular.
@@ -248,7 +299,7 @@ def _condition(
         tolerance = torch.cat([of_z, of_x.expand(*left.shape[:-2], size)], -1)
         joint = triangularise(rows, variances, tolerance, *squared)
     z, x = slice(width), slice(width, None)
-    return _Joint(joint[..., z, z], joint[..., z, x], joint[..., x, x], _is_whole(joint))
+    return _Joint(joint[..., z, z], joint[..., z, x], joint[..., x, x], _is_finite(joint))
 
 
 def _above(deviations: Tensor, rows: Tensor | None) -> Tensor:
@@ -257,7 +308,7 @@ def _above(deviations: Tensor, rows: Tensor | None) -> Tensor:
     return torch.cat([deviations, rows.detach().expand(*deviations.shape[:-2], -1, -1)], -2)
 
 
-def _is_whole(root: Tensor) -> Tensor:
+def _is_finite(root: Tensor) -> Tensor:
     return finite(diagonal(root).sum(-1, True))
 
 

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 
-def split(mean: Tensor, root: Tensor, white: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """Turn a share α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
+def split(mean: Tensor, root: Tensor, white: Tensor, fraction: Tensor) -> tuple[Tensor, Tensor]:
+    """Turn a fraction α (..., 1) of a covariance into a draw: m + √α ξU, and √(1 − α) U."""
     shift = (white.unsqueeze(-2) @ root).squeeze(-2)
-    return torch.addcmul(mean, share.sqrt(), shift), root * (1 - share).sqrt().unsqueeze(-1)
+    return torch.addcmul(mean, fraction.sqrt(), shift), root * (1 - fraction).sqrt().unsqueeze(-1)
 
 
 def mixture_moments(means: Tensor, variances: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance (..., d) of members (..., N, d) with normalised weights (..., N)."""
-    # A lost member has weight 0, but 0 × NaN is NaN.
+    # A diverged member has weight 0, but 0 × NaN is NaN.
     means, variances = means.nan_to_num(0, 0, 0), variances.nan_to_num(0, 0, 0)
     weights = weights.unsqueeze(-1)
     mean = (weights * means).sum(-2)

@@ -1,4 +1,4 @@
-"""The root of a sum of squares, found without forming the sum.
+"""The Cholesky factor of a sum of squares, found without forming the sum.
 
 Squaring would lose a deviation of 1e-4 beside one of 1 in float32, and that is an accurate sensor
 beside a wide prior.
@@ -22,13 +22,13 @@ _LARGE = 16
 def triangularise(
     rows: Tensor, variances: Tensor, tolerance: Tensor, squared: Tensor | None = None
 ) -> Tensor:
-    """The root (..., d, d) of DᵀD + diag(variances), for rows D (..., k, d).
+    """The Cholesky factor (..., d, d) of DᵀD + diag(variances), for rows D (..., k, d).
 
     A column that the earlier ones explain to within its `tolerance` (..., d) gets a row of exact
     zeros. If a number is not finite, the diagonal holds a NaN and no gradient passes.
 
-    Some rows may be the detached root of a covariance, `squared` (..., d, d), which then takes
-    their gradient. A singular covariance has slopes that no change of its root can express.
+    Some rows may be the detached factor of a covariance, `squared` (..., d, d), which then takes
+    their gradient. A singular covariance has slopes that no change of its factor can express.
     """
     plain, floor = rows.detach(), variances.detach()
     squares = plain.square().sum(-2) + floor
@@ -55,7 +55,7 @@ def _root(
     root = _triangle(rows.detach(), variances.detach())
     root, finite = torch.where(diagonal(root).unsqueeze(-1) < 0, -root, root), is_finite(root)
     if differentiated(rows, variances, rows if squared is None else squared):
-        # For any fixed U the root is chol(U⁻ᵀ(DᵀD + V)U⁻¹)U. That matrix is the identity but for
+        # For any fixed U the factor is chol(U⁻ᵀ(DᵀD + V)U⁻¹)U. That matrix is the identity but for
         # rounding, and factoring it as it is keeps that rounding out of the derivatives.
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         root, rows = torch.where(finite, root, identity), torch.where(finite, rows, 0)
@@ -71,7 +71,7 @@ def _root(
 
 
 def _triangle(rows: Tensor, variances: Tensor) -> Tensor:
-    """The root but for the signs of its rows."""
+    """The factor but for the signs of its rows."""
     if (quick := _by_cholesky(rows, variances)) is not None:
         return quick
     floor = torch.diag_embed(variances.sqrt()).expand(*rows.shape[:-2], -1, -1)
@@ -82,7 +82,7 @@ def _triangle(rows: Tensor, variances: Tensor) -> Tensor:
 
 
 def _by_cholesky(rows: Tensor, variances: Tensor) -> Tensor | None:
-    """A large root in a fraction of the time, unless a pivot cancels eight bits."""
+    """A large factor in a fraction of the time, unless a pivot cancels eight bits."""
     if not (rows.is_cpu and is_plain(rows) and rows.shape[-1] >= _LARGE):
         return None
     gram = rows.mT @ rows + torch.diag_embed(variances)

@@ -1,8 +1,9 @@
 """Gaussians that are cut off at limits, held by the mean and the deviations of what is left.
 
-Cutting such moments again at every row would count a limit again and again, and drive the estimate
-away from it. So an update goes back to the *parent*, the Gaussian before the cut, conditions that,
-and cuts once. For a parent whose mean lies t of its deviations s inside a limit, what is left has
+Cutting such moments again in every step would count a limit again and again, and drive the
+estimate away from it. So an update goes back to the *parent*, the Gaussian before the cut,
+conditions that, and cuts once. For a parent whose mean lies t of its deviations s inside a limit,
+what is left has
 
     σ = s / √(1 + w²)   and a mean (t + w) σ inside,   with w = softplus(1 − t).
 
@@ -23,7 +24,7 @@ from torchipf.linalg import kalman
 
 # The mean of what is left lies over one σ inside. With this ratio it is all but exponential.
 _LEAST_RATIO = 1.01
-# The largest σ between two limits, as a share of their distance. A uniform law has 0.29.
+# The largest σ between two limits, as a fraction of their distance. A uniform density has 0.29.
 _WIDEST = 0.35
 # A Gaussian has no mass to speak of beyond so many deviations.
 _REACH = 8.0
@@ -46,7 +47,7 @@ def update(
     y: Tensor,
     bounds: Sequence[Bound],
 ) -> tuple[Tensor, Tensor]:
-    """The mean and the root of a cut Gaussian given y, as `kalman.update` gives a whole one's."""
+    """The mean and the factor of a cut Gaussian given y, as `kalman.update` gives a whole one's."""
     size = root.shape[-1]
     predicted, deviations = kalman.moments(*images)
     # The images move along with the state, by the line that was fitted within the limits.
@@ -136,8 +137,8 @@ def _moved(
 ) -> tuple[Tensor, Tensor]:
     """Shift one component by so many deviations, and scale it. The others follow by regression."""
     direction, slopes = _along(rows, column)
-    stretch = (factor - 1).unsqueeze(-1) * direction
-    return mean + shift * slopes.squeeze(-2), rows + stretch * slopes
+    scaling = (factor - 1).unsqueeze(-1) * direction
+    return mean + shift * slopes.squeeze(-2), rows + scaling * slopes
 
 
 def _along(rows: Tensor, column: int) -> tuple[Tensor, Tensor]:

@@ -35,9 +35,9 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
 def value_and_jacobian(
     function: Callable[[Tensor], Tensor], x: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """The values (..., size) and Jacobians (..., size, n) of a function that treats rows apart.
+    """The values (..., size) and Jacobians (..., size, n) of a function of each batch element.
 
-    Each output gets its own copy of x, so one reverse pass yields every row. Forward mode and vmap
+    Each output gets its own copy of x, so one reverse pass yields the matrix. Forward mode and vmap
     would be no faster, and lack rules for layers that people use.
     """
     if compiler.is_traced(x):

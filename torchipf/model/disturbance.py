@@ -1,7 +1,6 @@
 """The noise of one step, at given states: its moments, its draws and its density."""
 
 import contextlib
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -17,14 +16,14 @@ from torch.distributions import (
 from torchipf.linalg import cholesky_factor, gaussian_log_density, is_definite
 from torchipf.model.gaussian import colour
 from torchipf.model.randomness import Generators, normal, sample
-from torchipf.runtime import internals
+from torchipf.runtime.internals import unvalidated
 from torchipf.runtime.modes import is_plain, known_zero
 
 
 class Disturbance:
     """Zero-mean Gaussian noise with a covariance of (..., d, d), or (..., 1, d) if diagonal."""
 
-    # Whether it serves a whole run of rows, and whether its kind promises it to be definite.
+    # Whether it serves a whole run of time steps, and whether its kind promises it to be definite.
     lasting = promised = False
     _definite: bool | None = None
 
@@ -34,7 +33,7 @@ class Disturbance:
     def is_definite(self) -> bool:
         """Whether the covariance is known to be positive definite, which spares a step much work.
 
-        One look at a device's values pays for a run of rows, but a single step may not wait for it.
+        One look at a device's values pays for a whole loop, but a single step may not wait for it.
         """
         covariance = self.covariance
         if not is_plain(covariance):
@@ -93,7 +92,7 @@ class Disturbance:
 
 
 class DistributedDisturbance(Disturbance):
-    """Noise from `torch.distributions`: one law for all vectors, or one for each.
+    """Noise from `torch.distributions`: one for all vectors, or one for each.
 
     `like` is a tensor (..., d) of the values that the noise is added to.
     """
@@ -115,10 +114,10 @@ class DistributedDisturbance(Disturbance):
     def _mean_and_covariance(self) -> tuple[Tensor | None, Tensor]:
         """Worked out on first use, since a density needs no moments. A zero mean may be None."""
         if self._moments is None:
-            law = self.distribution
-            mean, variance = moments(law)
-            if isinstance(law, MultivariateNormal):
-                covariance = self._per_vector(law.covariance_matrix, 2)
+            distribution = self.distribution
+            mean, variance = moments(distribution)
+            if isinstance(distribution, MultivariateNormal):
+                covariance = self._per_vector(distribution.covariance_matrix, 2)
             else:
                 covariance = self._per_vector(variance, 1).unsqueeze(-2)
             self._moments = None if known_zero(mean) else self._per_vector(mean, 1), covariance
@@ -175,27 +174,20 @@ class DistributedDisturbance(Disturbance):
         return terms.sum(-1).reshape(residual.shape[:-1]).to(residual.dtype)
 
 
-def moments(law: Distribution) -> tuple[Tensor, Tensor]:
+def moments(distribution: Distribution) -> tuple[Tensor, Tensor]:
     """The mean and variance of the Gaussian that stands in for a distribution."""
-    if isinstance(law, StudentT):  # Its own properties read from the device.
-        return law.loc, torch.where(law.df > 2, law.scale**2 * law.df / (law.df - 2), torch.inf)
-    if isinstance(law, VonMises):  # Its variance is the circular one: take the wrapped normal's.
-        return law.mean, -2 * torch.log1p(-law.variance)
-    if isinstance(law, Categorical):  # Its own are NaN, but its classes have numbers.
-        classes = torch.arange(law.probs.shape[-1], device=law.probs.device)
-        mean = (law.probs * classes).sum(-1)
-        return mean, (law.probs * (classes - mean.unsqueeze(-1)).square()).sum(-1)
-    return law.mean, law.variance
-
-
-@contextlib.contextmanager
-def unvalidated() -> Iterator[None]:
-    """Let distributions be built from any numbers, as they are under `torch.compile`."""
-    if torch.compiler.is_dynamo_compiling() or not internals.distributions_validate():
-        yield
-        return
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(True)
+    if isinstance(distribution, StudentT):  # Its own properties read from the device.
+        return distribution.loc, torch.where(
+            distribution.df > 2,
+            distribution.scale**2 * distribution.df / (distribution.df - 2),
+            torch.inf,
+        )
+    if isinstance(
+        distribution, VonMises
+    ):  # Its variance is the circular one: take the wrapped normal's.
+        return distribution.mean, -2 * torch.log1p(-distribution.variance)
+    if isinstance(distribution, Categorical):  # Its own are NaN, but its classes have numbers.
+        classes = torch.arange(distribution.probs.shape[-1], device=distribution.probs.device)
+        mean = (distribution.probs * classes).sum(-1)
+        return mean, (distribution.probs * (classes - mean.unsqueeze(-1)).square()).sum(-1)
+    return distribution.mean, distribution.variance

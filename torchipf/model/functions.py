@@ -1,22 +1,23 @@
 """Calling the user's functions: flat batches of states, and the inputs that each one names."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from torchipf import compiler
+from torchipf.compiler.scan import constants
 from torchipf.linalg import is_semidefinite
 from torchipf.model.derivatives import value_and_jacobian
-from torchipf.model.disturbance import DistributedDisturbance, Disturbance, unvalidated
+from torchipf.model.disturbance import DistributedDisturbance, Disturbance, moments
 from torchipf.model.noise import ConstantNoise, is_definite_by_kind
 from torchipf.model.tensors import Inputs, align, select
-from torchipf.runtime.internals import uncompiled
+from torchipf.runtime.internals import uncompiled, unvalidated
+from torchipf.runtime.observer import Observer
 from torchipf.spaces.base import Space
 from torchipf.spaces.flat import Real, Wrapping
 
@@ -32,7 +33,7 @@ class Part:
     gets points of the `domain` alone, and as its second argument any `inner` noise.
     """
 
-    rank = 2  # The dimensions of one row's result.
+    rank = 2  # The dimensions of one batch element's result.
 
     def __init__(
         self,
@@ -55,14 +56,20 @@ class Part:
         return self.takes_all or key in self.named
 
     def call(self, x: Tensor, inputs: Inputs) -> Any:
-        """The function's result for x (..., n) flattened to (rows, n), which any layer accepts."""
+        """The function's result for x (..., n) flattened to (batch, n), which any layer accepts."""
         keywords, x = self.keywords(x, inputs), x.reshape(-1, x.shape[-1])
-        if compiler.is_traced(x):
-            return compiler.replayed(self.name, self.rank, x, *keywords.values())
-        return self.on_rows(x, **keywords)
+        if compiler.is_recorded(self):
+            return compiler.replayed(self, self.rank, [x], keywords)
+        return self.on_a_batch(x, **keywords)
+
+    def recorded_call(self, x: Tensor, inputs: Inputs) -> compiler.Call:
+        """How the compiler runs it once, on one state (1, n)."""
+        if isinstance(self.function, ConstantNoise):
+            return compiler.Call(self.name, self, self.function, (), {})
+        return compiler.Call(self.name, self, self.on_a_batch, (x,), self.keywords(x, inputs))
 
     def keywords(self, x: Tensor, inputs: Inputs) -> dict[str, Tensor]:
-        """What the function takes beside x, as (rows, k): copies, so it may work in place."""
+        """What the function takes beside x, as (batch, k): copies, so it may work in place."""
         taken = {key: value for key, value in inputs.items() if key != DRAW and self.takes(key)}
         if self.inner is not None:
             taken[DRAW] = inputs[DRAW] if DRAW in inputs else self.inner(x, inputs, None).typical
@@ -72,8 +79,8 @@ class Part:
         }
 
     @property
-    def on_rows(self) -> Callable[..., Any]:
-        """The function of x (rows, n) and its `keywords`."""
+    def on_a_batch(self) -> Callable[..., Any]:
+        """The function of x (batch, n) and its `keywords`."""
         # A tuple, since torch.compile cannot follow a union of classes in torch 2.9.
         is_plain = self.inner is None and isinstance(self.domain, (Real, Wrapping))
         return self.function if is_plain else self._confined
@@ -150,56 +157,79 @@ class ShiftedMap(Map):
         return value + shift, jacobian + slope
 
 
-_CONSTANTS: ContextVar[dict[Any, Disturbance] | None] = ContextVar("constants", default=None)
+class Dependence(NamedTuple):
+    """What about a noise's distribution may depend on the state. The default is always valid.
+
+    Attributes:
+        mean: its mean, by operations of torch.
+        shape: anything else. If not, it is a Gaussian of constant covariance.
+        outside_torch: whether the function goes through NumPy or a list, where nothing can be seen.
+    """
+
+    mean: bool = True
+    shape: bool = True
+    outside_torch: bool = False
 
 
-@contextmanager
-def holding_constant_noise() -> Iterator[None]:
-    """Evaluate each constant noise once for a run of steps, in which no parameter changes."""
-    token = None if torch.compiler.is_compiling() else _CONSTANTS.set({})
-    try:
-        yield
-    finally:
-        if token is not None:
-            _CONSTANTS.reset(token)
-
-
-def _held_constants() -> dict[Any, Disturbance] | None:
-    return None if torch.compiler.is_compiling() else _CONSTANTS.get()
+def _gaussian_scale(distribution: Distribution) -> Tensor | None:
+    """What sets the covariance of a distribution, if it is Gaussian."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    if isinstance(distribution, MultivariateNormal):
+        return distribution.scale_tril
+    return distribution.scale if isinstance(distribution, Normal) else None
 
 
 class NoiseSource(Part):
     """The process noise or the observation noise."""
 
-    def __init__(self, name: str, function: Callable[..., Any], domain: Space = _ANYWHERE) -> None:
-        super().__init__(name, function, domain)
-        # Whether the trial call found a Gaussian whose covariance does not depend on the state.
-        self.is_fixed_gaussian = False
-        # Whether a distribution's mean may depend on the state. The trial call can rule that out.
-        self.mean_reads_state = not isinstance(function, ConstantNoise)
+    dependence = Dependence()
+
+    def analyse(self, x: Tensor, inputs: Inputs) -> None:
+        """Find the `dependence` of a distribution by watching one call, at states (batch, n)."""
+        self.dependence = Dependence()
+        if isinstance(self.function, ConstantNoise):
+            return
+        # A function that fails here fails in the step too, which tells the user.
+        with suppress(Exception), torch.no_grad(), unvalidated(), Observer(x) as observer:
+            if isinstance(distribution := self.evaluate(x, inputs), Distribution):
+                mean, scale = moments(distribution)[0], _gaussian_scale(distribution)
+                opaque = observer.branches or observer.exits
+                self.dependence = Dependence(
+                    mean=observer.derives(mean) or observer.branches,
+                    outside_torch=observer.exits,
+                    shape=scale is None or observer.derives(scale) or opaque,
+                )
 
     def evaluate(self, x: Tensor, inputs: Inputs) -> Tensor | Distribution:
         if isinstance(self.function, ConstantNoise):
-            return compiler.replayed(self.name) if compiler.is_traced(x) else self.function()
+            return compiler.replayed(self) if compiler.is_recorded(self) else self.function()
         return self.call(x.clone(), inputs)
 
     def __call__(self, x: Tensor, inputs: Inputs, size: int | None) -> Disturbance:
         """The noise, of `size` components if that is given, at the states x (..., n)."""
         if not isinstance(self.function, ConstantNoise):
             return self._at(x, inputs, size)
-        held, key = _held_constants(), (self, torch.is_grad_enabled())
+        # Within an eager loop no parameter changes, so a constant noise is evaluated once.
+        held = None if compiler.is_tracing() else constants()
+        key = self, torch.is_grad_enabled()
         if held is not None and key in held:
             return held[key]
         noise = self._at(x, inputs, size)
         # A compiled loop finds positive values for itself, and its key does not hold the kind.
-        noise.promised = not compiler.is_traced(x) and is_definite_by_kind(self.function)
+        noise.promised = not compiler.is_tracing() and is_definite_by_kind(self.function)
         if held is not None:
             held[key], noise.lasting = noise, True
         return noise
 
-    def shifts(self, noise: Disturbance) -> bool:
-        """Whether a noise from this source may have another mean at another state."""
-        return self.mean_reads_state and isinstance(noise, DistributedDisturbance)
+    def shifts(self, noise: Disturbance, jacobians: bool) -> bool:
+        """Whether the mean of a noise from this source must be linearised with the function."""
+        if isinstance(self.function, ConstantNoise) or not isinstance(
+            noise, DistributedDisturbance
+        ):
+            return False
+        # Autograd cannot follow a mean out of torch. The model check refuses one that varies.
+        return self.dependence.mean or (self.dependence.outside_torch and not jacobians)
 
     def mean(self, x: Tensor, inputs: Inputs, size: int | None) -> Tensor:
         """The noise's mean at states (..., n), also at those where it is no proper distribution."""
@@ -216,14 +246,14 @@ class NoiseSource(Part):
         if isinstance(self.function, ConstantNoise):
             return Disturbance(value)
         # A step cannot raise without reading from the device. NaN carries the fault to the
-        # driver, which looks for its cause.
+        # check of the result, which looks for its cause.
         value = select(is_semidefinite(value), value, value.new_full((), torch.nan))
         if value.ndim == 3 and value.shape[0] > 1:
             return Disturbance(value.reshape(*x.shape[:-1], *value.shape[-2:]))
         return Disturbance(value.reshape(value.shape[-2:]))
 
-    def check_shape(self, value: Any, rows: int, size: int, owner: str) -> None:
-        """Refuse a result of `evaluate` that does not suit `rows` vectors of `size` components."""
+    def check_shape(self, value: Any, count: int, size: int, owner: str) -> None:
+        """Refuse a result of `evaluate` that does not suit `count` vectors of `size` components."""
         allowed: list[tuple[int, ...]]
         if isinstance(value, Distribution):
             while isinstance(value, Independent):
@@ -231,14 +261,16 @@ class NoiseSource(Part):
             if value.event_shape and not isinstance(value, MultivariateNormal):
                 raise ValueError(
                     f"{self.name} is a {type(value).__name__} over vectors, but partly missing "
-                    "rows need independent components or a MultivariateNormal"
+                    "observations need independent components or a MultivariateNormal"
                 )
             shape = (*value.batch_shape, *value.event_shape)
-            allowed = [(size,), (rows, size)] + ([] if value.event_shape else [(), (1,), (rows, 1)])
+            allowed = [(size,), (count, size)] + (
+                [] if value.event_shape else [(), (1,), (count, 1)]
+            )
             needed = f"a distribution of shape (), ({size},) or (..., {size})"
         elif isinstance(value, Tensor):
             shape = tuple(value.shape)
-            allowed = [(*lead, d, size) for lead in ((), (1,), (rows,)) for d in (1, size)]
+            allowed = [(*lead, d, size) for lead in ((), (1,), (count,)) for d in (1, size)]
             needed = f"(..., {size}, {size}), or (..., 1, {size}) for variances alone"
         else:
             raise TypeError(f"{self.name} returned a {type(value).__name__}, not a tensor")
@@ -248,7 +280,7 @@ class NoiseSource(Part):
         if isinstance(self.function, ConstantNoise):
             raise ValueError(f"{self.name} has {shape[-1]} components, but {owner} has {size}")
         raise ValueError(
-            f"{self.name} returned shape {shape} for {rows} states, but {owner} has {size} "
+            f"{self.name} returned shape {shape} for {count} states, but {owner} has {size} "
             f"components: expected {needed}"
         )
 

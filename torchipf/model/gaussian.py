@@ -1,17 +1,18 @@
-"""A batch of Gaussians."""
+"""A batch of Gaussians, and a Gaussian prior on a space: its check, its moments and its draws."""
 
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchipf.linalg import cholesky_factor, cholesky_of_sum, dense, diagonal
+from torchipf.linalg import cholesky_factor, cholesky_of_sum, dense, diagonal, truncation
 from torchipf.model.randomness import Generators, normal
-from torchipf.model.tensors import TensorGroup, as_float, check_covariance, check_size
+from torchipf.model.tensors import as_float, check_covariance, check_size
 from torchipf.runtime.modes import readable
 from torchipf.runtime.torch_export import is_saving_a_program, pass_as_dict
+from torchipf.runtime.trees import TensorGroup
+from torchipf.spaces import Space
 
 
 class Gaussian(TensorGroup):
@@ -50,7 +51,7 @@ class Gaussian(TensorGroup):
 
     @staticmethod
     def from_root(mean: Tensor, root: Tensor) -> "Gaussian":
-        """From another's `mean` (..., n) and upper triangular `root` (..., n, n).
+        """From another's `mean` (..., n) and upper Cholesky factor `root` (..., n, n).
 
         Unlike a detour through the covariance, this loses no digits.
         """
@@ -71,7 +72,7 @@ class Gaussian(TensorGroup):
 
     @staticmethod
     def of(mean: Tensor, matrix: Tensor, *, factored: bool = True) -> "Gaussian":
-        """Unchecked, from a root (or a covariance) with the leading dimensions of the mean."""
+        """Unchecked, from a Cholesky factor or a covariance with the mean's leading dimensions."""
         gaussian = object.__new__(Gaussian)
         gaussian.hold(mean, matrix, factored)
         return gaussian
@@ -104,7 +105,7 @@ class Gaussian(TensorGroup):
 
     @property
     def matrix(self) -> Tensor:
-        """The root if the Gaussian is `factored`, and otherwise the covariance as it is held."""
+        """The Cholesky factor if the Gaussian is `factored`, and else the covariance as held."""
         return self._matrix
 
     @property
@@ -123,7 +124,7 @@ class Gaussian(TensorGroup):
 
     @property
     def root(self) -> Tensor:
-        """The upper triangular U with covariance = UᵀU, (..., n, n)."""
+        """The Cholesky factor (..., n, n): the upper triangular U with covariance = UᵀU."""
         if self._factored:
             return self._matrix
         return cholesky_of_sum(torch.zeros_like(self._matrix[..., :1, :]), self._matrix)
@@ -138,15 +139,11 @@ class Gaussian(TensorGroup):
         white = normal(self.mean.shape, self.mean, generator)
         return self.mean + colour(white, self._matrix, factored=self._factored)
 
-    def map(self, function: Callable[..., Tensor], *others: Self) -> Any:
-        return Gaussian.of(
-            function(self.mean, *[other.mean for other in others]),
-            function(self._matrix, *[other._matrix for other in others]),
-            factored=self._factored,
-        )
+    def bare(self) -> Any:
+        return Gaussian.of(self.mean, self._matrix, factored=self._factored)
 
     def factorised(self, name: str = "the Gaussian") -> "Gaussian":
-        """The same Gaussian with its root worked out. A caller's own covariance is checked."""
+        """The same Gaussian, held by its Cholesky factor. A caller's own covariance is checked."""
         if self._factored:
             return self
         check_covariance(f"the covariance of {name}", self._matrix)
@@ -176,10 +173,69 @@ pass_as_dict(Gaussian, _as_dict, Gaussian.from_parts)
 
 
 def colour(white: Tensor, matrix: Tensor, *, factored: bool = False) -> Tensor:
-    """Give standard normal draws (..., d) a covariance, or the covariance of a root."""
+    """Give standard normal draws (..., d) a covariance, which may be given by its factor."""
     if not factored and matrix.shape[-2] == 1:
         variance = diagonal(matrix)
         # The square root has no finite slope at zero.
         return white * torch.where(variance == 0, 1, variance).sqrt() * (variance != 0)
     root = matrix if factored else cholesky_factor(matrix)
     return (white.unsqueeze(-2) @ root).squeeze(-2)
+
+
+# How far a mean may lie off its space, as a quaternion that was typed with two digits does.
+_TOLERANCE = 0.02
+
+
+def check_sizes(space: Space, prior: Gaussian, name: str = "prior") -> None:
+    size, given = prior.mean.shape[-1], prior.matrix.shape[-1]
+    space.check(size, "state_space", f"the mean of {name}")
+    if given != (freedom := space.origin(prior.mean).shape[-1]):
+        raise ValueError(
+            f"the covariance of {name} has {given} components, but a mean of {size} numbers in "
+            f"{space} has {freedom} degrees of freedom"
+        )
+
+
+def check_prior(space: Space, prior: Gaussian) -> None:
+    """Refuse a caller's prior that does not suit the space. A learned mean may stray off it."""
+    check_sizes(space, prior)
+    mean = prior.mean.detach()
+    nearest = space.confine(mean + _TOLERANCE / 10)  # A quaternion of zeros would stay as it is.
+    if readable(mean) and ((nearest - mean).abs() > _TOLERANCE).any():
+        raise ValueError(
+            f"the mean of prior does not lie in {space}: it must keep within any limits, and a "
+            "quaternion must have length 1"
+        )
+
+
+def moments_on(space: Space, prior: Gaussian) -> Gaussian:
+    """The prior as a bank holds it: factored, and cut off at any limits."""
+    if bounds := space.bounds(prior.mean.shape[-1]):
+        z, root = truncation.cut_prior(space.origin(prior.mean), prior.root, bounds)
+        return Gaussian.of(*space.place(z, root, prior.mean))
+    return Gaussian.of(space.project(prior.mean), prior.root)
+
+
+def draw_point(space: Space, prior: Gaussian, generator: Generators) -> Tensor:
+    """One draw from each of (batch, n)."""
+    white = normal(prior.variance.shape, prior.mean, generator)
+    steps = colour(white, prior.matrix, factored=prior.factored)
+    return _points(space, prior, steps.unsqueeze(1)).squeeze(1)
+
+
+def draw_points(space: Space, prior: Gaussian, count: int, generator: Generators) -> Tensor:
+    """`count` draws (batch, count, n) from each of (batch, n). A diagonal prior stays diagonal."""
+    batch_size, size = prior.variance.shape
+    check_size(f"a sample of {count:,}", batch_size, count, size)
+    white = normal((batch_size, count, size), prior.mean, generator)
+    if prior.matrix.shape[-2] == size:
+        return _points(space, prior, white @ prior.root)
+    return _points(space, prior, colour(white, prior.matrix.unsqueeze(1)))
+
+
+def _points(space: Space, prior: Gaussian, steps: Tensor) -> Tensor:
+    origin = space.origin(prior.mean)
+    z = origin.unsqueeze(1) + steps
+    if bounds := space.bounds(prior.mean.shape[-1]):
+        z = truncation.cut_draws(z, origin, prior.root, bounds)
+    return space.point(z, prior.mean.unsqueeze(1))

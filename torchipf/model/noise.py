@@ -1,4 +1,4 @@
-"""Noise that is the same at every step: fixed, or learnable and always positive definite."""
+"""The forms of noise that a user gives: fixed, learnable, a distribution, or non-additive."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from torchipf.runtime.modes import known_zero, readable
 
 
 class ConstantNoise(nn.Module):
-    """Noise that depends on neither state nor inputs. A call gives its covariance or its law."""
+    """Noise that depends on neither state nor inputs. It returns a covariance or distribution."""
 
     @property
     def covariance(self) -> Tensor:
@@ -201,3 +201,17 @@ def _substitute(value: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
         # Validation reads from the device, and raises where the density is simply zero.
         internals.stop_validating(twin)
     return twin
+
+
+class NonAdditive(nn.Module):
+    """Marks a noise that the function takes as its second argument: f(x, w, <inputs>).
+
+    Args:
+        noise: any form of noise, with any number k of components. The function gets (batch, k).
+    """
+
+    def __init__(self, noise: Any) -> None:
+        super().__init__()
+        if noise is None or isinstance(noise, NonAdditive):
+            raise TypeError(f"NonAdditive got {type(noise).__name__}, but needs a form of noise")
+        self.noise = as_noise("the noise of NonAdditive", noise)

@@ -16,7 +16,7 @@ __all__ = ["Generators", "antithetic", "normal", "sample", "uniform"]
 def normal(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:
     """Standard normal draws of shape (batch, ...), with the dtype and device of `like`.
 
-    They are Box and Muller's, from uniform draws, which can be made for many rows at once.
+    They are Box and Muller's, from uniform draws, which can be made for many time steps at once.
     """
     count = math.prod(shape[1:])
     levels, turns = uniform((shape[0], 2, (count + 1) // 2), like, generator).unbind(1)
@@ -38,23 +38,23 @@ def sample(distribution: Distribution, like: Tensor, generator: Generators) -> T
     The distribution is of scalars. It describes one vector, or as many as `like` holds.
     """
     flat = like.flatten(0, -2) if like.ndim > 1 else like
-    law = distribution.expand(flat.shape)
-    draw = law.rsample if law.has_rsample else law.sample
-    if type(law) is Normal:
+    expanded = distribution.expand(flat.shape)
+    draw = expanded.rsample if expanded.has_rsample else expanded.sample
+    if type(expanded) is Normal:
         white = normal(like.shape, like, generator).reshape(flat.shape)
-        return (law.loc + law.scale * white).reshape(like.shape).to(like.dtype)
-    if type(law).icdf not in (Distribution.icdf, TransformedDistribution.icdf):
+        return (expanded.loc + expanded.scale * white).reshape(like.shape).to(like.dtype)
+    if type(expanded).icdf not in (Distribution.icdf, TransformedDistribution.icdf):
         levels = uniform(like.shape, like, generator).clamp_min(torch.finfo(like.dtype).eps)
-        return law.icdf(levels.reshape(flat.shape)).reshape(like.shape).to(like.dtype)
+        return expanded.icdf(levels.reshape(flat.shape)).reshape(like.shape).to(like.dtype)
     if isinstance(generator, Supply):
-        raise NotCompilable(f"a {type(law).__name__} cannot be drawn from uniform numbers")
+        raise NotCompilable(f"a {type(expanded).__name__} cannot be drawn from uniform numbers")
     if generator is None or like.is_meta:
         return draw().reshape(like.shape).to(like.dtype)
     if not isinstance(generator, torch.Generator):
         if len(distribution.batch_shape) < 2:
             pairs = zip(like, generator, strict=True)
             return torch.stack([sample(distribution, *pair) for pair in pairs])
-        generator = generator[0]  # A law for each vector cannot be taken apart by sequence.
+        generator = generator[0]  # One for each vector cannot be taken apart by sequence.
 
     # torch.distributions takes no generator, so lend it a global one that is seeded from ours.
     seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))

@@ -1,32 +1,80 @@
 """The model that every filter, the simulator and training share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor, nn
 
-from torchipf.model.functions import Map, NoiseSource, check_callable
-from torchipf.model.gaussian import Gaussian
-from torchipf.model.inner_noise import InnerNoiseStage, NonAdditive
-from torchipf.model.laws import LawStage
-from torchipf.model.noise import ConstantNoise, as_noise
-from torchipf.model.priors import check_prior
-from torchipf.model.stage import Stage
-from torchipf.model.tensors import register
-from torchipf.model.view import View
+from torchipf import compiler
+from torchipf.model.conditional import DistributionStage, NonAdditiveStage, Stage
+from torchipf.model.functions import Map, NoiseSource, Part, check_callable
+from torchipf.model.gaussian import Gaussian, check_prior
+from torchipf.model.noise import ConstantNoise, NonAdditive, as_noise
+from torchipf.model.tensors import Inputs, register
 from torchipf.spaces import Space
 from torchipf.spaces.arguments import chosen_space
+
+
+@dataclass
+class View:
+    """A model as filters see it: two stages, ready to be called on any leading dimensions.
+
+    The model checks note in `checked` which calls have passed. No step reads that.
+    """
+
+    dynamics: Stage
+    observation: Stage
+    is_analysed: bool = False
+    checked: dict[Hashable, Any] = field(default_factory=dict)
+
+    @property
+    def space(self) -> Space:
+        """The state's."""
+        return self.dynamics.space
+
+    @property
+    def stages(self) -> tuple[Stage, Stage]:
+        return self.dynamics, self.observation
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return *self.dynamics.parts, *self.observation.parts
+
+    def takes(self, key: str) -> bool:
+        """Whether some part takes the input called `key`."""
+        return any(part.takes(key) for part in self.parts)
+
+    def refuse_unknown(self, inputs: Iterable[str]) -> None:
+        for key in inputs:
+            if not self.takes(key):
+                known = sorted({name for part in self.parts for name in part.named})
+                raise ValueError(
+                    f"inputs has {key!r}, which no part of the model takes "
+                    f"(they take {', '.join(map(repr, known)) or 'none'})"
+                )
+
+    def missing_inputs(self, inputs: Inputs) -> list[tuple[str, str]]:
+        """The name of each part that requires an input which is not there, and of that input."""
+        return [(p.name, key) for p in self.parts for key in p.required if key not in inputs]
+
+    def analyse(self, x: Tensor, inputs: Inputs) -> None:
+        """Find how each noise depends on the state, which can spare a step much work."""
+        for stage in self.stages:
+            stage.noise.analyse(x, inputs)
+        self.is_analysed = True
+
 
 _NOISES = ("process_noise", "observation_noise")
 _FUNCTIONS = ("dynamics", "observation")
 _SPACES = ("state_space", "observation_space")
 
 
-class StateSpaceModel(nn.Module):
-    """xₜ = f(xₜ₋₁) + wₜ and yₜ = h(xₜ) + vₜ, with x₀ from the prior, one step before the first row.
+class StateSpaceModel(nn.Module, compiler.Recorded):
+    """xₜ = f(xₜ₋₁) + wₜ and yₜ = h(xₜ) + vₜ, with x₀ from the prior, before the first time step.
 
-    Each function gets states of shape (rows, n), and by keyword the inputs that its signature
-    names, as (rows, k). It must treat the rows independently.
+    Each function gets states of shape (batch, n), and by keyword the inputs that its signature
+    names, as (batch, k). It must treat batch elements independently.
 
     Args:
         dynamics: f, (..., n) -> (..., n). If it has a `jacobian` attribute, called in the same
@@ -49,6 +97,7 @@ class StateSpaceModel(nn.Module):
     prior_mean: Tensor
     prior_covariance: Tensor
     view: View
+    derived_attribute = "view"
 
     def __init__(
         self,
@@ -91,6 +140,14 @@ class StateSpaceModel(nn.Module):
         if hasattr(self, "view"):
             self.view = self._viewed()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The view follows from the parts, so a pickle names none of its classes."""
+        return {name: value for name, value in super().__getstate__().items() if name != "view"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.view = self._viewed()
+
     def _viewed(self) -> View:
         states = chosen_space("state_", self.state_space, self._angles[0])
         readings = chosen_space("observation_", self.observation_space, self._angles[1])
@@ -102,10 +159,10 @@ class StateSpaceModel(nn.Module):
     def _stage(self, name: str, noise_name: str, domain: Space, space: Space) -> Stage:
         function, noise = getattr(self, name), getattr(self, noise_name)
         if noise is None:
-            return LawStage.of(name, function, domain, space)
+            return DistributionStage.of(name, function, domain, space)
         if isinstance(noise, NonAdditive):
             inner = NoiseSource(noise_name, noise.noise, domain)
-            return InnerNoiseStage(Map(name, function, domain, inner), inner, domain, space)
+            return NonAdditiveStage(Map(name, function, domain, inner), inner, domain, space)
         added = NoiseSource(noise_name, noise, domain)
         return Stage(Map(name, function, domain), added, domain, space)
 
@@ -142,5 +199,27 @@ class StateSpaceModel(nn.Module):
         return self.view.observation.space.angles
 
     def train(self, mode: bool = True) -> "StateSpaceModel":
-        self.view.audited.clear()  # Dropout and BatchNorm may have just come to life.
+        self.view.checked.clear()  # Dropout and BatchNorm may have just come to life.
         return super().train(mode)
+
+    def start_like(self, x: Tensor) -> Tensor:
+        """The states x (batch, n), or the prior's mean where they are another model's."""
+        if x.shape[-1] == self.state_size:
+            return x
+        return self.prior_mean.detach().to(x).reshape(-1, self.state_size)[:1].expand(len(x), -1)
+
+    def recorded_calls(self, x: Tensor, inputs: Inputs, jacobians: bool) -> list[compiler.Call]:
+        view, x = self.view, self.start_like(x)
+        supplied = [stage.function.jacobian for stage in view.stages] if jacobians else []
+        calls = [part.recorded_call(x, inputs) for part in (*view.parts, *supplied) if part]
+        # A space of the user's own is recorded like any other function of theirs.
+        methods = view.space.calls(x)
+        if view.observation.space.is_own:
+            methods |= view.observation.space.calls(view.observation.function(x, inputs))
+        return calls + [compiler.Call(n, (n, f), f, args, {}) for n, (f, args) in methods.items()]
+
+    def structure(self) -> tuple[Any, ...]:
+        return tuple(
+            (type(s), s.space, isinstance(s.noise.function, ConstantNoise), s.noise.dependence)
+            for s in self.view.stages
+        )

@@ -1,16 +1,15 @@
-"""Taking tensors from the user: conversion, checks, alignment and storage on a module."""
+"""Taking tensors and options from the user: conversion, validation, alignment and storage."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
+from torchipf import compat
 from torchipf.linalg import is_semidefinite
 from torchipf.runtime.modes import readable
-from torchipf.saving import Saved
 
 Inputs = Mapping[str, Tensor]
 
@@ -18,36 +17,6 @@ Inputs = Mapping[str, Tensor]
 _MAX_ENTRIES = 2**30
 # However small its state, a particle also has weights, indices and draws.
 _LEAST_ENTRIES_EACH = 16
-
-
-class TensorGroup(Saved, ABC):
-    """An immutable bundle of tensors that share their first dimensions, such as a state."""
-
-    @abstractmethod
-    def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        """Apply `function` to each tensor, together with its counterparts in `others`."""
-
-    def bare(self) -> Self:
-        """The same tensors, without what a subclass such as a posterior also remembers."""
-        return self.map(lambda part: part)
-
-    def tensors(self) -> list[Tensor]:
-        found: list[Tensor] = []
-
-        def collect(tensor: Tensor) -> Tensor:
-            found.append(tensor)
-            return tensor
-
-        self.map(collect)
-        return found
-
-    def detach(self) -> Self:
-        """The same values, cut from the autograd graph."""
-        return self.map(Tensor.detach)
-
-    def to(self, *args: Any, **kwargs: Any) -> Self:
-        """The same values on another device or in another dtype, as `Tensor.to`."""
-        return self.map(lambda tensor: tensor.to(*args, **kwargs))
 
 
 def as_float(value: Any) -> Tensor:
@@ -102,3 +71,7 @@ def check_size(subject: str, *sizes: int) -> None:
 def check_choice(name: str, value: object, choices: Any) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}, but must be one of {', '.join(map(repr, choices))}")
+
+
+if not TYPE_CHECKING:
+    __getattr__ = compat.old_names(__name__)

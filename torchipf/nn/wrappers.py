@@ -17,11 +17,11 @@ from torchipf.nn.signatures import signature
 
 # e²⁰ is 5e8: more than any real noise varies, and little enough for float32 to square.
 _LARGEST_LOG_FACTOR = 20.0
-# A step is too long if halving it changes the result by this share of the distance covered.
+# A step is too long if halving it changes the result by this fraction of the distance covered.
 _STEP_ERROR = 0.02
 _MOST_DOUBLINGS = 8
 
-# A rate of change, given the share of the row that has passed and the state.
+# A rate of change, given the fraction of the time step that has passed and the state.
 _Field = Callable[[float, Tensor], Tensor]
 
 
@@ -43,6 +43,14 @@ class Wrapper(nn.Module):
             self.__signature__ = signature(self._required, self._maps.values())
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the names of the functions, and none of the classes that call them."""
+        return super().__getstate__() | {"_maps": dict.fromkeys(self._maps)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._maps = {name: Map(name, getattr(self, name)) for name in self._maps}
+
     def _evaluate(self, name: str, x: Tensor, inputs: Inputs, size: int) -> Tensor:
         """A function's values, refused unless (..., size): another width might broadcast."""
         value = self._maps[name](x, inputs)
@@ -55,18 +63,18 @@ class Wrapper(nn.Module):
 
 
 class RK4(Wrapper):
-    """The dynamics that follow dx/dt = field(x, <inputs>) for one row, by classical Runge–Kutta.
+    """The dynamics of dx/dt = field(x, <inputs>) over one time step, by classical Runge–Kutta.
 
-    Inputs are held constant over the row, unless they are interpolated. If the field has a
+    Inputs are held constant over the time step, unless they are interpolated. If the field has a
     `jacobian`, so has the step. A filter warns if the step is too long for the field near the state
     from which it starts.
 
     Args:
         field: (..., n) -> (..., n), a function or a module.
-        dt: the time between two rows. By default it is the input `dt`.
-        substeps: the number of equal Runge–Kutta steps in a row.
-        interpolate: inputs that change along a straight line over the row, each with the name of
-            the input that holds its value at the row's start, as in {"u": "u_before"}.
+        dt: the length of a time step. By default it is the input `dt`.
+        substeps: the number of equal Runge–Kutta steps in a time step.
+        interpolate: inputs that change along a straight line over the time step, each with the
+            name of the input that holds its value at the start, as in {"u": "u_before"}.
     """
 
     def __init__(
@@ -89,18 +97,18 @@ class RK4(Wrapper):
         self.dt, self.substeps, self.interpolate = dt, substeps, starts
 
     def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
-        def field(share: float, x: Tensor) -> Tensor:
-            return self._evaluate("field", x, self._inputs_at(share, inputs), x.shape[-1])
+        def field(fraction: float, x: Tensor) -> Tensor:
+            return self._evaluate("field", x, self._inputs_at(fraction, inputs), x.shape[-1])
 
         dt = inputs["dt"] if self.dt is None else self.dt
         if (checks := open_checks()) is not None:
             checks.append(partial(self._check_step, field, x.clone(), dt))
         return _integrate(field, x, dt, self.substeps)
 
-    def _inputs_at(self, share: float, inputs: Inputs) -> Inputs:
-        """The inputs once a share of the row has passed."""
+    def _inputs_at(self, fraction: float, inputs: Inputs) -> Inputs:
+        """The inputs once a fraction of the time step has passed."""
         moved = {
-            name: inputs[start] + share * (inputs[name] - inputs[start])
+            name: inputs[start] + fraction * (inputs[name] - inputs[start])
             for name, start in self.interpolate.items()
         }
         return {**inputs, **moved}
@@ -113,8 +121,8 @@ class RK4(Wrapper):
         """Integrate n unit tangents along with the state, which is the first of n + 1 rows."""
         size = x.shape[-1]
 
-        def field(share: float, rows: Tensor) -> Tensor:
-            now = self._inputs_at(share, inputs)
+        def field(fraction: float, rows: Tensor) -> Tensor:
+            now = self._inputs_at(fraction, inputs)
             rate, slope = self._maps["field"].linearise(rows[..., 0, :], now, size)
             return torch.cat([rate.unsqueeze(-2), rows[..., 1:, :] @ slope.mT], -2)
 
@@ -124,7 +132,7 @@ class RK4(Wrapper):
         return _integrate(field, rows, dt, self.substeps)[..., 1:, :].mT
 
     def _check_step(self, field: _Field, x: Tensor, dt: float | Tensor) -> str | None:
-        """Double the substeps until the result for most of the states x (rows, n) stands still."""
+        """Double the substeps until the result for most of the states x (batch, n) stands still."""
         if not field(0, x).isfinite().all():
             return None
         spread = x.amax(0) - x.amin(0)

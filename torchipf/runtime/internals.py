@@ -1,17 +1,55 @@
-"""What the package needs of autograd, modules and distributions, and torch keeps private.
+"""Torch's private names, any of which a new release may drop.
 
-The torch route uses these too, so each has an answer for a torch that lacks the name.
+Each is looked up once, on import. One that is gone turns the compiled loop off, and eager torch
+goes on with a stand-in.
 """
 
+import functools
 import sys
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from torchipf.runtime.modes import has_storage
-from torchipf.runtime.private import lookup, require
+FALLS_BACK = "torchipf falls back to eager torch, which is slower"
+
+_MISSING: list[str] = []
+
+
+def lookup(path: str, stand_in: Any = None, within: Any = torch) -> Any:
+    """The attribute at a dotted path `within` torch or one of its objects, or else the stand-in."""
+    try:
+        return functools.reduce(getattr, path.split("."), within)
+    except AttributeError:
+        _MISSING.append(f"{getattr(within, '__name__', type(within).__name__)}.{path}")
+        return stand_in
+
+
+def require(*paths: str, within: Any = torch) -> None:
+    """Declare names that only the compiler reads, which it may then do without a check."""
+    for path in paths:
+        lookup(path, within=within)
+
+
+def lacking() -> str | None:
+    """Why this torch cannot serve the compiler, if it cannot. The first answer also warns."""
+    return _announced() if _MISSING else None
+
+
+@functools.cache
+def _announced() -> str:
+    reason = f"torch {torch.__version__} lacks {', '.join(dict.fromkeys(_MISSING))}"
+    warnings.warn(
+        f"{FALLS_BACK}: {reason}. Upgrade torchipf, or use an earlier torch",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return reason
+
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -19,6 +57,7 @@ _saved_tensor_hooks = lookup("_C._autograd._top_saved_tensors_default_hooks", la
 _next_node_number = lookup("_C._autograd._get_sequence_nr")
 _backward_pass_number = lookup("_C._current_graph_task_id")
 _queue_callback = lookup("autograd.Variable._execution_engine.queue_callback")
+without_function_modes = lookup("_C.DisableTorchFunction", nullcontext)
 require("UntypedStorage._cdata", "distributions.Distribution._validate_args")
 
 # Without these a gradient that is not finite goes unexplained.
@@ -36,6 +75,12 @@ def twin(module: Module, children: Mapping[str, nn.Module], **attributes: Any) -
     return copy
 
 
+def children(module: nn.Module) -> dict[str, nn.Module]:
+    """Unlike `named_children`, with each name of a child that has several."""
+    stored = getattr(module, "_modules", None) or dict(module.named_children())
+    return {name: child for name, child in stored.items() if child is not None}
+
+
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """The module that `torch.compile` wrapped, if it did."""
     return getattr(function, "_orig_mod", function)
@@ -48,6 +93,15 @@ def viewed(tensor: Tensor) -> Tensor | None:
     return getattr(tensor.grad_fn.next_functions[0][0], "variable", None)
 
 
+def has_storage(tensor: Tensor) -> bool:
+    """Batched gradients, as in a vectorised Jacobian, have none."""
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return False
+    return True
+
+
 def address(tensor: Tensor) -> int:
     """A number that a tensor shares with its views alone."""
     if not has_storage(tensor):
@@ -56,8 +110,17 @@ def address(tensor: Tensor) -> int:
     return getattr(storage, "_cdata", None) or storage.data_ptr() or id(tensor)
 
 
-def distributions_validate() -> bool:
-    return getattr(Distribution, "_validate_args", __debug__)
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Let distributions be built from any numbers, as they are under `torch.compile`."""
+    if torch.compiler.is_dynamo_compiling() or not getattr(Distribution, "_validate_args", True):
+        yield
+        return
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(True)
 
 
 def stop_validating(distribution: Distribution) -> None:

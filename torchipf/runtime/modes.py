@@ -1,17 +1,16 @@
-"""What the surrounding PyTorch modes allow, and how to keep them out of the filter's algebra."""
+"""What the modes of torch around a call allow: reading values, and skipping work."""
 
 import functools
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchipf.compiler.trace.symbolic import Symbolic
-from torchipf.runtime.private import lookup
+from torchipf.runtime.internals import lookup
 
 
 def _sizes_are_tensors() -> bool:
@@ -37,8 +36,19 @@ _dispatch_modes = lookup("_C._len_torch_dispatch_stack", lambda: 1)
 _TELLS_FORWARD_MODE = lookup("autograd.forward_ad._current_level") is not None
 # What `torch.backends.<backend>.matmul.fp32_precision` calls, without its microseconds of lookup.
 _get_precision = lookup("_C._get_fp32_precision_getter")
-_BACKENDS = {"cuda": "cuda", "cpu": "mkldnn"}
-_UNCHANGED = nullcontext()
+BACKENDS = {"cuda": "cuda", "cpu": "mkldnn"}
+
+
+class Traced(Tensor):
+    """The base of the tensors without values on which torchipf's compiler runs a step."""
+
+    def is_zero(self) -> bool:
+        """Whether every entry is the constant zero."""
+        raise NotImplementedError
+
+
+def is_traced(x: Any) -> bool:
+    return isinstance(x, Traced)
 
 
 def readable(tensor: Tensor) -> bool:
@@ -46,7 +56,7 @@ def readable(tensor: Tensor) -> bool:
     return not (
         torch.compiler.is_compiling()
         or tensor.is_meta
-        or isinstance(tensor, Symbolic)
+        or isinstance(tensor, Traced)
         or _is_tracing()
         or _is_transformed()
         or (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
@@ -68,8 +78,8 @@ def known_zero(tensor: Tensor) -> bool:
 
     That is on the CPU, unless the operations are being watched, and for a constant of a trace.
     """
-    if isinstance(tensor, Symbolic):
-        return not tensor.ids.any()
+    if isinstance(tensor, Traced):
+        return tensor.is_zero()
     return is_plain(tensor) and tensor.is_cpu and not tensor.requires_grad and not tensor.any()
 
 
@@ -81,7 +91,7 @@ def known_finite(*tensors: Tensor) -> bool:
 def differentiated(*tensors: Tensor) -> bool:
     """Whether a derivative of any kind may be taken through one of the tensors."""
     return (
-        any(tensor.requires_grad or isinstance(tensor, Symbolic) for tensor in tensors)
+        any(tensor.requires_grad or isinstance(tensor, Traced) for tensor in tensors)
         or transformed()
         or _in_forward_mode()
     )
@@ -94,15 +104,6 @@ def transformed() -> bool:
 
 def _in_forward_mode() -> bool:
     return not _TELLS_FORWARD_MODE or forward_ad._current_level >= 0
-
-
-def has_storage(tensor: Tensor) -> bool:
-    """Batched gradients, as in a vectorised Jacobian, have none."""
-    try:
-        tensor.untyped_storage()
-    except RuntimeError:
-        return False
-    return True
 
 
 @contextmanager
@@ -125,43 +126,9 @@ def keep_freed_memory() -> None:
     torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def full_precision(like: Tensor) -> AbstractContextManager[Any]:
-    """Switch off autocast and TF32: a covariance does not survive a ten-bit mantissa."""
-    kind = "cpu" if like.is_cpu else like.device.type
-    autocast = kind != "meta" and torch.is_autocast_enabled(kind)
-    if torch.compiler.is_compiling():
-        return _within_a_graph(kind, autocast)
-    reduced = is_reduced(kind)
-    return _switched_off(kind, autocast, reduced) if autocast or reduced else _UNCHANGED
-
-
 def is_reduced(kind: str) -> bool:
     """Whether a kind of device may take float32 matrix products with fewer bits."""
-    return kind in _BACKENDS and _precision(_BACKENDS[kind]) in ("tf32", "bf16")
-
-
-def _within_a_graph(kind: str, autocast: bool) -> AbstractContextManager[Any]:
-    """A graph can break within one of torch's contexts, but not within one of ours."""
-    from torchipf.runtime import wide_products as precision
-
-    if not precision.is_reduced(kind):
-        return torch.autocast(kind, enabled=False) if autocast else nullcontext()
-    return precision.without_autocast(kind) if autocast else precision.WideProducts()
-
-
-@contextmanager
-def _switched_off(kind: str, autocast: bool, reduced: bool) -> Iterator[None]:
-    with ExitStack() as restore:
-        if autocast:
-            restore.enter_context(torch.autocast(kind, enabled=False))
-        if reduced and (level := _level_of_all_devices()) != "highest":
-            restore.callback(torch.set_float32_matmul_precision, level)
-            torch.set_float32_matmul_precision("highest")
-        elif reduced:
-            switch = getattr(torch.backends, _BACKENDS[kind]).matmul
-            restore.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-            switch.fp32_precision = "ieee"
-        yield
+    return kind in BACKENDS and _precision(BACKENDS[kind]) in ("tf32", "bf16")
 
 
 def _precision(backend: str) -> str:
@@ -170,10 +137,10 @@ def _precision(backend: str) -> str:
     try:
         return getattr(torch.backends, backend).matmul.fp32_precision
     except AttributeError:
-        return "ieee" if _level_of_all_devices() == "highest" else "tf32"
+        return "ieee" if level_of_all_devices() == "highest" else "tf32"
 
 
-def _level_of_all_devices() -> str:
+def level_of_all_devices() -> str:
     """torch has two switches for TF32, and raises if they are mixed. Answer in the caller's."""
     try:
         return torch.get_float32_matmul_precision()

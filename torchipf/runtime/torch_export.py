@@ -2,19 +2,17 @@
 
 import copyreg
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import Graph
 
-from torchipf.runtime.private import lookup
+from torchipf.runtime.internals import lookup, without_function_modes
 
 _register = lookup("utils._pytree.register_pytree_node")
 _Key = lookup("utils._pytree.MappingKey")
 _NAMES_IN_FILES = lookup("utils._pytree.SUPPORTED_SERIALIZED_TYPES")
-_without_function_modes = lookup("_C.DisableTorchFunction", nullcontext)
 
 
 def is_exporting() -> bool:
@@ -64,7 +62,7 @@ def value_and_gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
 
     with (
         disable_proxy_modes_tracing(),
-        _without_function_modes(),
+        without_function_modes(),
         torch.inference_mode(False),
         torch.enable_grad(),
     ):

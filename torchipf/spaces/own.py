@@ -9,13 +9,13 @@ from torch import Tensor
 from torchipf import compiler
 from torchipf.spaces.base import Calls, Space
 
-# `carry` takes its differences over this share of each deviation.
+# `carry` takes its differences over this fraction of each deviation.
 _PROBE = 0.5
 
 
 @dataclass(frozen=True)
 class Own(Space):
-    """Calls the `given` object as a model's functions are called: on rows, and recorded anew."""
+    """Calls the `given` object as a model's functions are called: on a batch, and recorded anew."""
 
     given: Any = field(compare=False)
     name: str = "the space"
@@ -35,17 +35,17 @@ class Own(Space):
     def _call(self, method: str, a: Tensor, b: Tensor) -> Tensor:
         leading = torch.broadcast_tensors(a[..., 0], b[..., 0])[0].shape
         # Copies, so that the method may work in place.
-        rows = [x.expand(*leading, -1).clone().reshape(-1, x.shape[-1]) for x in (a, b)]
-        if any(map(compiler.is_traced, rows)):
-            value = compiler.replayed(f"{self.name}.{method}", 1, *rows)
-        else:
-            value = getattr(self.given, method)(*rows)
+        flat = [x.expand(*leading, -1).clone().reshape(-1, x.shape[-1]) for x in (a, b)]
+        function = getattr(self.given, method)
+        source = f"{self.name}.{method}", function
+        recorded = compiler.is_recorded(source)
+        value = compiler.replayed(source, 1, flat) if recorded else function(*flat)
         width = a.shape[-1] if method == "plus" else "degrees of freedom"
         shape = tuple(getattr(value, "shape", ()))
-        if len(shape) != 2 or shape[0] != len(rows[0]) or (method == "plus" and shape[1] != width):
+        if len(shape) != 2 or shape[0] != len(flat[0]) or (method == "plus" and shape[1] != width):
             raise ValueError(
                 f"{self.name}.{method} returned shape {shape} for points of shape "
-                f"{tuple(rows[0].shape)}, but expected ({len(rows[0])}, {width})"
+                f"{tuple(flat[0].shape)}, but expected ({len(flat[0])}, {width})"
             )
         return value.reshape(*leading, -1).type_as(a)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchipf import evaluation
-from torchipf.checks.arguments import row
+from torchipf.checks.arguments import at_time
 from torchipf.filters import Filter, FilterResult
 from torchipf.model.tensors import check_count
 from torchipf.spaces import Space
@@ -141,7 +141,7 @@ class Objective:
         steps, origins = window.y.shape[1], self._origins(window)
         results, forecasts = [], []
         for start, stop in pairwise(sorted({0, window.settling, *origins, steps})):
-            y, inputs = window.y[:, start:stop], row(window.inputs, slice(start, stop))
+            y, inputs = window.y[:, start:stop], at_time(window.inputs, slice(start, stop))
             lengths = (window.lengths - start).clamp(0, stop - start)
             rest = (inputs, needed_lengths(lengths, y), None, state)
             if start in origins:

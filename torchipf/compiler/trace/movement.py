@@ -24,7 +24,7 @@ from torchipf.compiler.trace.symbolic import (
     stopped,
     value_of,
 )
-from torchipf.runtime.private import lookup, require
+from torchipf.runtime.internals import lookup, require
 
 aten = torch.ops.aten
 require("ops.aten.constant_pad_nd", "ops.aten.index")

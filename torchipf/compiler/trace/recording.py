@@ -1,7 +1,7 @@
-"""One real call of a user's function, written down.
+"""One real call of a model's function, written down.
 
-Every fused call starts with one, so whatever the function reads is read anew. The operations make
-the key of the compiled loop. The tensors and the Python numbers are its arguments.
+Every compiled call starts with one, so whatever the function reads is read anew. The operations
+make the key of the compiled loop. The tensors and the Python numbers are its arguments.
 """
 
 from collections.abc import Callable, Mapping
@@ -9,70 +9,28 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
-from torchipf.runtime import trees
-from torchipf.runtime.private import lookup
+from torchipf.runtime import modes, trees
+from torchipf.runtime.internals import lookup, unvalidated
+from torchipf.runtime.observer import Watcher, tensors_among
 
 _DispatchMode: Any = lookup("utils._python_dispatch.TorchDispatchMode", object)
 _ALIAS = lookup("ops.aten.alias.default")
 
+
+def _also_in_place(names: str) -> set[str]:
+    return {f"{name}{suffix}" for name in names.split() for suffix in ("", "_")}
+
+
 # In these, a Python number is data. In any other operator it is part of the key.
-_ARITHMETIC = {
-    f"{name}{suffix}"
-    for name in [
-        "add",
-        "sub",
-        "rsub",
-        "mul",
-        "div",
-        "remainder",
-        "fmod",
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "eq",
-        "ne",
-        "clamp",
-        "clamp_min",
-        "clamp_max",
-        "fill",
-        "masked_fill",
-        "lerp",
-        "full",
-        "full_like",
-        "new_full",
-        "scalar_tensor",
-    ]
-    for suffix in ("", "_")
-}
-# In these, whole numbers that do not depend on the row become fixed places.
-INDEXING = {
-    f"{name}{suffix}"
-    for name in [
-        "index",
-        "index_select",
-        "gather",
-        "take",
-        "index_put",
-        "_index_put_impl",
-        "scatter",
-        "scatter_add",
-    ]
-    for suffix in ("", "_")
-}
-_EXITS = {
-    "numpy",
-    "__array__",
-    "tolist",
-    "data_ptr",
-    "__dlpack__",
-    "__repr__",
-    "__format__",
-    "register_hook",
-}
+_ARITHMETIC = _also_in_place(
+    "add sub rsub mul div remainder fmod lt le gt ge eq ne clamp clamp_min clamp_max fill "
+    "masked_fill lerp full full_like new_full scalar_tensor"
+)
+# In these, whole numbers that depend on neither the state nor an input become fixed indices.
+INDEXING = _also_in_place(
+    "index index_select gather take index_put _index_put_impl scatter scatter_add"
+)
 _BUILDERS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 
 
@@ -89,7 +47,7 @@ class Number(Slot):
     """A Python number's place in a recording."""
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     op: Any
     args: tuple[Any, ...]
     kwargs: tuple[tuple[str, Any], ...]
@@ -98,7 +56,7 @@ class Step(NamedTuple):
 
 
 class Recording(_DispatchMode):
-    """The `steps` of function(*args, **kwargs), on `tensors` of which the first were `given`."""
+    """The `operations` of function(*args, **kwargs), on `tensors`, the first of them `given`."""
 
     def __init__(
         self, function: Callable[..., Any], args: Any, kwargs: Mapping[str, Tensor]
@@ -106,7 +64,7 @@ class Recording(_DispatchMode):
         super().__init__()
         self.tensors: list[Tensor] = []
         self.numbers: list[float] = []
-        self.steps: list[Step] = []
+        self.operations: list[Operation] = []
         self.captured: list[Slot] = []
         self.exits: list[tuple[str, Slot]] = []
         self.detaching = False
@@ -116,26 +74,23 @@ class Recording(_DispatchMode):
         self.varying = set(self.given)
 
         # Validation would read values. A bad parameter shows as NaN instead.
-        validating, Distribution._validate_args = Distribution._validate_args, False
-        try:
+        with unvalidated():
             if self.given or not isinstance(function, nn.Module):
                 with _Outside(self), self:
                     result = function(*args, **kwargs)
-            else:  # Nothing in it depends on a row, and all that it reads is its own.
+            else:  # It takes no state, and all that it reads is its own.
                 result = function()
                 for x in (*function.parameters(), *function.buffers()):
                     self.slot(x)
-        finally:
-            Distribution._validate_args = validating
-        results, self.form = trees.flatten(result)
+        results, self.structure = trees.flatten(result)
         self.results = [self.slot(x, made=not self.given) for x in results]
         # A constant noise is most often positive, which spares a step its care for exact sensors.
         constants = () if self.given else self.results
         self.positive = tuple(slot for slot in constants if (self.tensors[slot] > 0).all())
         seen = (self.tensors[slot] for slot in (*self.captured, *self.results))
         outside = tuple((x.shape, x.dtype) for x in seen)
-        written: list[Any] = [self.steps, self.exits, self._fixed, self.results, kwargs]
-        self.key = *[tuple(part) for part in written], outside, self.positive, self.form
+        written: list[Any] = [self.operations, self.exits, self._fixed, self.results, kwargs]
+        self.key = *[tuple(part) for part in written], outside, self.positive, self.structure
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -180,28 +135,51 @@ class Recording(_DispatchMode):
         )
         if name == "detach" and not self.detaching:
             op = _ALIAS  # Autograd's own copy of a tensor that it saves.
-        self.steps.append(Step(op, written, options, results, torch.is_grad_enabled()))
+        self.operations.append(Operation(op, written, options, results, torch.is_grad_enabled()))
         if not self.varying.isdisjoint(read):
             self.varying.update(made)
         return result
 
 
-class _Outside(TorchFunctionMode):
+class _Outside(Watcher):
     """Sees the ways out of torch, which never reach an operator."""
+
+    ways_out = Watcher.ways_out | {"data_ptr", "__repr__", "__format__", "register_hook"}
 
     def __init__(self, recording: Recording) -> None:
         super().__init__()
         self.recording = recording
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, recording = getattr(func, "__name__", ""), self.recording
-        if name in _EXITS or name in _BUILDERS:
-            leaving = (
-                args[0] if name in _EXITS else [a for a in args if isinstance(a, list | tuple)]
-            )
-            recording.exits += [(name, recording.slot(x)) for x in trees.flatten(leaving)[0]]
-        attribute = (
-            getattr(getattr(func, "__self__", None), "__name__", "") if name == "__get__" else name
-        )
-        recording.detaching = attribute in ("detach", "detach_", "data", "tensor", "new_tensor")
-        return func(*args, **kwargs or {})
+    def leaving(self, way: str, tensor: Tensor) -> None:
+        self.recording.exits.append((way, self.recording.slot(tensor)))
+
+    def call(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if name in _BUILDERS:  # They read the tensors in a list as numbers.
+            for tensor in tensors_among([a for a in args if isinstance(a, list | tuple)]):
+                self.leaving(name, tensor)
+        if name == "__get__":
+            name = getattr(getattr(function, "__self__", None), "__name__", "")
+        self.recording.detaching = name in ("detach", "detach_", "data", "tensor", "new_tensor")
+        return function(*args, **kwargs)
+
+
+class Call(NamedTuple):
+    """A model's `function`, with the arguments of one batch element.
+
+    A step asks for it by its `source`, and a message calls it by its `name`.
+    """
+
+    name: str
+    source: Any
+    function: Callable[..., Any]
+    args: tuple[Tensor, ...]
+    kwargs: Mapping[str, Tensor]
+
+    def recorded(self, shift: float = 0) -> Recording:
+        def fresh(x: Tensor) -> Tensor:
+            if not x.is_floating_point():
+                return x.clone()
+            return (x.detach().clone().requires_grad_() + shift) * (1 + shift)
+
+        with modes.undisturbed(), torch.enable_grad():
+            return Recording(self.function, *trees.transform(fresh, (self.args, dict(self.kwargs))))

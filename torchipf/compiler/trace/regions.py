@@ -13,13 +13,10 @@ from torchipf.compiler.ir.values import Value
 from torchipf.compiler.trace.algebra import on_matrices
 from torchipf.compiler.trace.symbolic import Symbolic, value_of
 from torchipf.runtime import trees
+from torchipf.runtime.modes import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 R = TypeVar("R")
-
-
-def is_traced(x: Any) -> bool:
-    return isinstance(x, Symbolic)
 
 
 def mapped(function: Callable[..., R], like: Tensor, *members: Any) -> R:

@@ -1,6 +1,8 @@
 """A tensor without values. An operation on it adds to the graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,8 @@ from torch import Tensor
 
 from torchipf.compiler.ir.graph import NotCompilable, graph
 from torchipf.compiler.ir.values import Value, lift
-from torchipf.runtime.private import lookup, require
+from torchipf.runtime.internals import lookup, require
+from torchipf.runtime.modes import Traced
 
 _DECOMPOSITIONS = lookup("_decomp.decomposition_table")
 _wrapper = lookup("Tensor._make_wrapper_subclass")
@@ -24,7 +27,7 @@ require(
 RULES: dict[str, Callable[..., Any]] = {}
 
 
-class Symbolic(Tensor):
+class Symbolic(Traced):
     """Its `ids` are a real tensor, so that views share them and writes in place just work.
 
     The dtype says only whether it holds reals, whole numbers or truth values.
@@ -43,6 +46,9 @@ class Symbolic(Tensor):
     def __init__(self, *_: Any) -> None:
         pass
 
+    def is_zero(self) -> bool:
+        return not self.ids.any()
+
     def __repr__(self) -> str:  # type: ignore[override]
         return f"Symbolic({tuple(self.shape)}, {self.dtype})"
 
@@ -54,19 +60,39 @@ class Symbolic(Tensor):
         return stopped(result)
 
 
+_STAND_IN: ContextVar[Callable[[Tensor], Tensor] | None] = ContextVar("stand_in", default=None)
+
+
+@contextmanager
+def tracing(stand_in: Callable[[Tensor], Tensor]) -> Iterator[None]:
+    """The block traces a step, in which `stand_in` gives what takes a real tensor's place."""
+    token = _STAND_IN.set(stand_in)
+    try:
+        yield
+    finally:
+        _STAND_IN.reset(token)
+
+
+def is_tracing() -> bool:
+    """Whether the caller is part of a step that torchipf's compiler is tracing."""
+    return not torch.compiler.is_compiling() and _STAND_IN.get() is not None
+
+
 def stopped(x: Symbolic) -> Symbolic:
     return Symbolic(value_of(x).stopped(), x.dtype)
 
 
 def value_of(x: Any) -> Value:
-    """What a symbolic tensor holds now. Any other tensor, or a number, is a constant."""
+    """What a tensor or a number stands for now. One that is no argument of the loop is constant."""
+    if not isinstance(x, Tensor):
+        return lift(x)
+    if not isinstance(x, Symbolic) and (stand_in := _STAND_IN.get()) is not None:
+        x = stand_in(x)
     if isinstance(x, Symbolic):
         return Value(x.ids.numpy().copy())
-    if isinstance(x, Tensor):
-        if x.requires_grad:
-            raise NotCompilable("the filter's own step reads a parameter")
-        return lift(x.cpu().double().numpy())
-    return lift(x)
+    if x.requires_grad:
+        raise NotCompilable("it reads a tensor with gradients that is no attribute of the filter")
+    return lift(x.cpu().double().numpy())
 
 
 def ids_in(x: Any) -> Tensor:

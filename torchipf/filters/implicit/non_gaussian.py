@@ -1,39 +1,34 @@
-"""A bank's steps for the members of a mixture, made exact where the model gives a law.
+"""A bank's steps for the default rule's particles, made exact where the model is not Gaussian.
 
-A Kalman step sees two moments of a law, and no number of members makes up for the rest: a count of
-0 is far from Gaussian, and a volatility does not move the mean at all. So there each member
-becomes a point, which meets the law itself. For any other model these are the bank's own steps.
+A Kalman step sees two moments of a distribution, and no number of particles makes up for the rest:
+a count of 0 is far from Gaussian, and a volatility does not move the mean at all. So where a
+function returns such a distribution, each particle becomes a point, which meets the distribution
+itself. For any other model these are the bank's own steps.
 """
 
 import math
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchipf import linalg
-from torchipf.filters.kalman import KalmanBank, Posterior
+from torchipf.filters.kalman import KalmanBank
 from torchipf.filters.points import finite_or, observe
 from torchipf.linalg.factors import solve_factor, with_unit_pivots
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, antithetic, uniform
 from torchipf.model.tensors import Inputs, select
+from torchipf.results import Evidence
 
-# This share of the draws ignores y, which bounds the weights where the Kalman update is far off.
+# This fraction of the draws ignores y, which bounds the weights where the Kalman update is far off.
 _BLIND = 0.3
 
 
-class Mixture(Protocol):
-    bank: KalmanBank
-    num_particles: int
-    alpha: float | None
-
-
-def predict(filter: Mixture, members: Gaussian, inputs: Inputs, generator: Generators) -> Gaussian:
+def predict(bank: KalmanBank, members: Gaussian, inputs: Inputs, generator: Generators) -> Gaussian:
     """Move members (batch, N, n) one step."""
-    stage = filter.bank.model.view.dynamics
-    if not (stage.needs_points and _may_draw(filter)):
-        return filter.bank.predict(members, inputs)
+    stage = bank.model.view.dynamics
+    if not stage.needs_points:
+        return bank.predict(members, inputs)
     step = colour(antithetic(members.variance, generator), members.root, factored=True)
     x, alive = finite_or(stage.domain.plus(members.mean, step), step.new_zeros(()))
     x = select(alive, stage.draw(x, inputs, x.shape[-1], generator), x.new_full((), torch.nan))
@@ -41,28 +36,21 @@ def predict(filter: Mixture, members: Gaussian, inputs: Inputs, generator: Gener
 
 
 def update(
-    filter: Mixture, members: Gaussian, y: Tensor, inputs: Inputs, generator: Generators
-) -> tuple[Posterior, Tensor]:
-    """Condition members (batch, N, n) on y, and give the logarithms of their weights' factors."""
-    guide, log_evidence = filter.bank.update(members, y, inputs)
-    view = filter.bank.model.view
-    if not (view.observation.needs_points and _may_draw(filter)):
-        return guide, log_evidence
+    bank: KalmanBank, members: Gaussian, y: Tensor, inputs: Inputs, generator: Generators
+) -> tuple[Gaussian, Evidence]:
+    """Condition members (batch, N, n) on y. Each one's likelihood is the factor of its weight."""
+    guide, _ = bank.update(members, y, inputs)
+    view = bank.model.view
+    if not view.observation.needs_points:
+        return guide, guide.evidence
     xi, log_ratio = _guided(view.space.minus(guide.mean, members.mean), guide, members, generator)
     x = view.space.plus(members.mean, colour(xi, members.root, factored=True))
     log_factor = observe(view.observation, x, y, inputs)[0] + log_ratio
 
     seen = ~y.isnan().all(-1)
     root = select(~seen, members.root, x.new_zeros(()))
-    posterior = Posterior(
-        select(seen, x, members.mean), root, root.square().sum(-2), guide.evidence
-    )
-    return posterior, select(seen, log_factor, x.new_zeros(()))
-
-
-def _may_draw(filter: Mixture) -> bool:
-    """A filter with a fixed α draws what it was told to, and a single member is its bank."""
-    return filter.alpha is None and filter.num_particles > 1
+    evidence = guide.evidence._replace(log_likelihood=select(seen, log_factor, x.new_zeros(())))
+    return Gaussian.of(select(seen, x, members.mean), root), evidence
 
 
 def _guided(

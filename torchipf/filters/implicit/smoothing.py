@@ -13,14 +13,14 @@ from torchipf.model.randomness import Generators, antithetic, uniform
 from torchipf.model.tensors import Inputs
 from torchipf.spaces import Space
 
-# The members' share of the predicted variance at which half of a covariance is drawn.
+# The members' fraction of the predicted variance at which half of a covariance is drawn.
 _APART = 0.1
 
 
 def smooth_mixture(
     bank: KalmanBank, filtered: Particles, later: Particles, inputs: Inputs, generator: Generators
 ) -> Particles:
-    """Each smoothed member of the next row picks a filtered member, and takes an RTS step with it.
+    """Each smoothed member at t + 1 picks a filtered member at t, and takes an RTS step with it.
 
     For a point x, picking member i with probability ∝ wᵢ N(x; m̄ᵢ, P̄ᵢ) is exact, so the later
     members first shrink to points. Where the filtered members overlap, the pick hardly depends on
@@ -33,9 +33,9 @@ def smooth_mixture(
         weights, predicted.mean, torch.zeros_like(predicted.variance), space
     )
     apart = (between / torch.where(total > 0, total, 1)).amax(-1)[:, None, None].detach()
-    share = apart**2 / (apart**2 + _APART**2)
+    fraction = apart**2 / (apart**2 + _APART**2)
     xi = antithetic(space.origin(later.members.mean), generator)
-    points = split(space, later.members, xi, share)
+    points = split(space, later.members, xi, fraction)
 
     scores = _log_densities(predicted, points.mean, space) + filtered.log_weights.unsqueeze(-2)
     scores = torch.where(scores.isnan(), -torch.inf, scores).log_softmax(-1)

@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from torchipf import compiler, linalg
-from torchipf.model.disturbance import unvalidated
+from torchipf.model.conditional import Stage
 from torchipf.model.gaussian import Gaussian
-from torchipf.model.stage import Stage
 from torchipf.model.tensors import Inputs
+from torchipf.runtime.internals import unvalidated
 
 
 class Tolerance(NamedTuple):
-    """The changes within a member that count as a bend of 1.
+    """The changes within a member that count as a nonlinearity of 1.
 
     An output's slope may change by `of_noise` times its noise's deviation and `of_slope` times
-    the slope itself, added in squares. The noise's deviation may change by the share `in_noise`.
+    the slope itself, added in squares. The noise's deviation may change by the fraction `in_noise`.
     """
 
     of_noise: float
@@ -28,14 +28,14 @@ class Tolerance(NamedTuple):
     in_noise: float
 
 
-# A noise below this share of the variance that the slopes pass on is too small to matter.
+# A noise below this fraction of the variance that the slopes pass on is too small to matter.
 _FAINT_NOISE = 0.02
-# Past this, a bend is merely large. The limit keeps sums of squares finite.
-_LARGEST_BEND = 1e6
+# Past this, a nonlinearity is merely large. The limit keeps sums of squares finite.
+_LARGEST = 1e6
 
 
-def is_straight(stage: Stage, x: Tensor, inputs: Inputs, size: int) -> bool:
-    """Whether a stage is sure to have no bend anywhere, which only a traced step can tell."""
+def is_linear(stage: Stage, x: Tensor, inputs: Inputs, size: int) -> bool:
+    """Whether a stage is sure to be affine with constant noise, which only a trace can tell."""
     if not compiler.is_traced(x):
         return False
     x = x[:, :1]
@@ -60,10 +60,10 @@ def measure(
     y: Tensor | None,
     tolerance: Tolerance,
 ) -> Tensor:
-    """G (..., n, n), such that √(vGvᵀ) is the bend along v.
+    """G (..., n, n), such that √(vGvᵀ) is the nonlinearity along v.
 
     The slopes at each of the `probes` (..., k, n) are compared with those at the mean. They are
-    differences over one deviation, so a function needs no derivative, and a jump is a bend. If
+    differences over one deviation, so a function needs no derivative, and a jump counts too. If
     the stage is the observation, the components that y lacks do not count.
     """
     size = (member.mean if y is None else y).shape[-1]
@@ -94,27 +94,27 @@ def measure(
         changes = torch.where(stage.space.observed(y)[..., None, None, :], changes, 0)
 
     # What is not a number, as outside a function's domain, shows no direction.
-    changes = torch.where(changes.isnan(), 0, changes).clamp(-_LARGEST_BEND, _LARGEST_BEND)
+    changes = torch.where(changes.isnan(), 0, changes).clamp(-_LARGEST, _LARGEST)
     columns = changes.transpose(-3, -2).flatten(-2)
     return columns @ columns.mT / probes.shape[-2]
 
 
 def _noise_changes(covariance: Tensor, faint: Tensor) -> Tensor:
-    """The share by which each of n steps changes each deviation, from n + 1 covariances."""
+    """The fraction by which each of n steps changes each deviation, from n + 1 covariances."""
     before, after = covariance[..., :1, :, :], covariance[..., 1:, :, :]
     scale = (linalg.diagonal(before).abs() + linalg.diagonal(after).abs() + 2 * faint).rsqrt()
     if covariance.shape[-2] == 1:
         return linalg.diagonal(after - before) * scale.square()
     # A correlation may change too. Uneven weights keep the entries of a column from cancelling.
     uneven = torch.arange(1, scale.shape[-1] + 1, dtype=scale.dtype, device=scale.device) ** -0.1
-    shares = (after - before) * (scale * uneven).unsqueeze(-1)
-    return shares.nan_to_num(0, 0, 0).sum(-2) * scale
+    changes = (after - before) * (scale * uneven).unsqueeze(-1)
+    return changes.nan_to_num(0, 0, 0).sum(-2) * scale
 
 
 def leading(gram: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The `count` directions (..., count, n) that bend most, and their squared bends (..., count).
+    """The `count` directions (..., count, n) of most nonlinearity, and its squares (..., count).
 
-    The third result (..., 1) is the sum of the squared bends that remain. The directions are
+    The third result (..., 1) is the sum of the squares that remain. The directions are
     orthonormal, or zero. Two power iterations from the longest axis come near enough to
     eigenvectors, since a draw along any direction is valid.
     """

@@ -1,0 +1,39 @@
+"""A stage of the model as a line plus noise, fitted at any Gaussian and applied to any other."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchipf import linalg
+from torchipf.linalg import Images
+from torchipf.linalg.factors import solve_factor, with_unit_pivots
+from torchipf.model.disturbance import Disturbance
+from torchipf.model.gaussian import Gaussian
+from torchipf.spaces.base import Space
+
+
+class Linearisation(NamedTuple):
+    """z ≈ z̄ + (x − m)A + remainder + `noise`, fitted at the Gaussian `point`, N(m, UᵀU).
+
+    The `images` hold z̄, the slopes UA and the remainder, in the chart at the `anchor`.
+    """
+
+    anchor: Tensor
+    images: Images
+    noise: Disturbance
+    point: Gaussian
+
+    def moved_to(self, belief: Gaussian, space: Space) -> "Linearisation":
+        """The same line, with the images of another Gaussian on the state's `space`.
+
+        The line is flat along any direction in which the point has no variance.
+        """
+        point, size = self.point, self.point.root.shape[-1]
+        mean, deviations = linalg.moments(*self.images)
+        slopes, remainder = deviations[..., :size, :], deviations[..., size:, :]
+        A = solve_factor(with_unit_pivots(point.root), slopes)
+        _, root = space.carry(space.chart(point.mean, belief.mean), belief.root, belief.mean)
+        offset = space.minus(belief.mean, point.mean).unsqueeze(-2)
+        values = torch.cat([mean.unsqueeze(-2) + offset @ A, root @ A, remainder], -2)
+        return Linearisation(self.anchor, Images(values), self.noise, belief)
