@@ -1,4 +1,4 @@
-"""The filters, all behind one call."""
+"""The filters, all behind one call, and the pieces for writing another: see docs/extending.md."""
 
 from torchipf.filters.base import Filter
 from torchipf.filters.bootstrap import BootstrapParticleFilter
@@ -6,20 +6,28 @@ from torchipf.filters.ekf import EKFBank
 from torchipf.filters.ensemble import EnsembleKalmanFilter, Localisation
 from torchipf.filters.implicit import ImplicitParticleFilter
 from torchipf.filters.iterative import IterativeImplicitFilter
+from torchipf.filters.kalman import KalmanBank
+from torchipf.filters.points import PointFilter
 from torchipf.filters.proposal import KalmanProposalFilter
 from torchipf.filters.ukf import UKFBank
-from torchipf.results import FilterResult, LostSequenceWarning
+from torchipf.results import Evidence, FilterResult, LostSequenceWarning, Summary
+from torchipf.runtime.trees import TensorGroup
 
 __all__ = [
     "BootstrapParticleFilter",
     "EKFBank",
     "EnsembleKalmanFilter",
+    "Evidence",
     "Filter",
     "FilterResult",
     "ImplicitParticleFilter",
     "IterativeImplicitFilter",
+    "KalmanBank",
     "KalmanProposalFilter",
     "Localisation",
     "LostSequenceWarning",
+    "PointFilter",
+    "Summary",
+    "TensorGroup",
     "UKFBank",
 ]
