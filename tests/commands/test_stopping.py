@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from tests.commands.test_train import SMALL, results, weights
-from torchipf.files import dataset
+from torchipf.files import writers
 
 RUN = f"{SMALL} filter.alpha=0.5 batches.per_epoch=3 trainer.max_epochs=2 test=false"
 STATUS = {"SIGINT": 130, "SIGTERM": 143}
@@ -73,7 +73,7 @@ def test_a_signal_during_a_write_leaves_no_part_of_the_file(torchipf, monkeypatc
         path.write_text("half")
         signal.raise_signal(getattr(signal, name))
 
-    monkeypatch.setattr(dataset, "write_arrays", write_half)
+    monkeypatch.setattr(writers, "write_arrays", write_half)
     error = torchipf("simulate system=growth output=to/d.csv", status=STATUS[name]).err
     assert len(error.splitlines()) == 1 and not list(Path("to").iterdir())
     assert not list(Path("outputs/simulate").iterdir())

@@ -9,7 +9,7 @@ from torchipf.files import FileError, read_sequences, write_dataset
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "parquet", "npz"])
 def test_round_trip_without_options(tmp_path, monkeypatch, suffix, dtype):
-    monkeypatch.setattr("torchipf.files.writer._BLOCK_VALUES", 100)
+    monkeypatch.setattr("torchipf.files.writers._BLOCK_VALUES", 100)
     y, states = torch.randn(3, 5, 12, dtype=dtype), torch.randn(3, 5, 1, dtype=dtype)
     y[0, 1] = y[1, 0, 3] = torch.nan
     widths = {"u": 10, "U": 1, "u_0": 2, "u1": 1, "dt": 1}

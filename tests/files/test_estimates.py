@@ -23,7 +23,7 @@ def write_in_chunks(path, data, horizon=0):
 
 
 def test_rows_answer_the_users_rows(read_text, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchipf.files.writer._BLOCK_VALUES", 14)
+    monkeypatch.setattr("torchipf.files.writers._BLOCK_VALUES", 14)
     write_in_chunks(tmp_path / "out.csv", read_text(LOG, time="zeit", sequence="run"), horizon=1)
     assert (tmp_path / "out.csv").read_text().splitlines() == [
         "Run,Zeit,step,mean_a,mean_b,ess,torchipf_estimates",

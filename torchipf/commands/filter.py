@@ -19,7 +19,7 @@ from torchipf.commands.loading import named_filter, was_given
 from torchipf.commands.shared import given_settings, plain, table
 from torchipf.commands.streaming import Chunk, Stream
 from torchipf.files import FileError, atomic_output, check_output, write_estimates
-from torchipf.files.writer import check_suffix
+from torchipf.files.writers import check_suffix
 from torchipf.filters import Filter, FilterResult
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training.building import build

@@ -10,7 +10,7 @@ from torchipf.commands.folders import claim_folder, run_folder
 from torchipf.commands.shared import plain
 from torchipf.files import check_output, write_dataset
 from torchipf.files.errors import check_size
-from torchipf.files.writer import check_suffix
+from torchipf.files.writers import check_suffix
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
 from torchipf.training.building import build, build_system

@@ -12,15 +12,12 @@ import pyarrow.compute as pc
 import torch
 from torch import Tensor
 
-from torchipf.files.delimited import read_delimited
+from torchipf.files.binary import read_matlab, read_npy, read_npz, read_parquet
+from torchipf.files.csv_layout import Dialect
+from torchipf.files.csv_reader import read_delimited
 from torchipf.files.errors import FileError, accessing
 from torchipf.files.formats import find_format
-from torchipf.files.layout import Dialect
-from torchipf.files.matlab import read_matlab
-from torchipf.files.missing import warn_of_a_code
-from torchipf.files.npz import read_npy, read_npz
-from torchipf.files.numerals import find_decimal, to_numbers
-from torchipf.files.parquet import read_parquet
+from torchipf.files.numbers import find_decimal, to_numbers, warn_of_a_code
 from torchipf.files.sequences import Sequences
 from torchipf.files.table import DATASET_VERSION, Selection, Table, quoted
 from torchipf.files.times import first_steps, read_times, time_steps

@@ -10,8 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchipf.files.errors import FileError
-from torchipf.files.missing import is_missing
-from torchipf.files.numerals import plain_numerals, to_numbers
+from torchipf.files.numbers import is_missing, plain_numerals, to_numbers
 from torchipf.files.table import Table, first, is_text, quoted
 
 _TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}

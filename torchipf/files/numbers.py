@@ -1,12 +1,13 @@
-"""Cells to float64, under one decimal mark for the whole file."""
+"""Cells as float64: the decimal mark, and the words and numbers that mark a missing value."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchipf.files.missing import is_missing, without_codes
 from torchipf.files.table import Table, first, is_text, quoted
 
 _IF_MISSING = "If it marks a missing value, set missing="
@@ -53,7 +54,7 @@ def to_numbers(table: Table, name: str, decimal: str, codes: Sequence[str] = ())
     elif pa.types.is_temporal(column.type) or "binary" in str(column.type):
         raise table.error(name, 0, f"is a {column.type}, not a number")
     values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    values = without_codes(values, codes, column.type)
+    values = _without_codes(values, codes, column.type)
     if (row := first(np.isinf(values))) is not None:
         raise table.error(name, row, f"is infinite. {_IF_MISSING}{values[row]}")
     return values
@@ -74,3 +75,53 @@ def _parse(table: Table, name: str, decimal: str, codes: Sequence[str]) -> pa.Ar
         problem = f"is not a number with decimal={quoted(decimal)}. {_IF_MISSING}"
         raise table.error(name, row, problem + quoted(cells[row]))
     return numerals.cast(pa.float64())
+
+
+# Missing values
+
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none")
+
+_NINES = [10**whole - 10**-places for whole in range(2, 8) for places in range(8 - whole)]
+_OTHERS = [999.25, 6999, 7999, 8888, 32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1]
+_USUAL_CODES = np.array(_NINES + _OTHERS, np.float32)
+_HUGE = 1e20  # Fill values such as NetCDF's 9.97e36 start here.
+
+
+def is_missing(cells: pa.Array, codes: Sequence[str] = ()) -> pa.Array:
+    words = pa.array([*MISSING_WORDS, *codes])
+    return pc.or_(pc.is_in(pc.utf8_lower(cells), words), cells.is_null())
+
+
+def _without_codes(values: np.ndarray, codes: Sequence[str], stored: pa.DataType) -> np.ndarray:
+    """NaN for each code that is a number, however the file spells it or rounds it."""
+    precision = stored.to_pandas_dtype() if pa.types.is_floating(stored) else float
+    for code in codes:
+        with suppress(ValueError), np.errstate(over="ignore"):
+            values = np.where(values == precision(code), np.nan, values)
+    return values
+
+
+def _is_usual(values: np.ndarray) -> np.ndarray:
+    size = np.minimum(abs(values), _HUGE)
+    return np.isin(size.astype(np.float32), _USUAL_CODES) | (size == _HUGE)
+
+
+def warn_of_a_code(table: Table, name: str, values: np.ndarray, is_input: bool) -> None:
+    """Warn of a value that lies far from all others, and is a usual code or keeps coming back."""
+    known = values[~np.isnan(values)]
+    for code in (known.min(), known.max()) if len(known) else ():
+        repeats, is_usual = known == code, _is_usual(code)
+        if not is_usual and (is_input or repeats.sum() < 3):
+            continue  # An input that is switched off would look like a code.
+        others = known[~repeats & ~_is_usual(known)]
+        if len(np.unique(others)) < (1 if is_usual else 10):
+            continue
+        span, gap = np.ptp(others / 2), abs(others / 2 - code / 2).min()
+        is_likely = (gap > span or code < 0 <= others.min()) if is_usual else gap / 5 > span
+        if is_likely:
+            problem = (
+                f"lies far from the other values, in {repeats.sum():,} of {len(values):,} rows. "
+                f"If it marks a missing value, set missing={repr(float(code)).removesuffix('.0')}"
+            )
+            error = table.error(name, int((values == code).argmax()), problem)
+            warnings.warn(str(error), stacklevel=4)

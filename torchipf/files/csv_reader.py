@@ -11,9 +11,19 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchipf.files import text
+from torchipf.files.csv_layout import (
+    ASK_ENCODING,
+    BY_POSITION,
+    COMMENT,
+    UNDECODED,
+    Dialect,
+    Layout,
+    find_layout,
+    read_lines,
+    split,
+    untabbed,
+)
 from torchipf.files.errors import FileError, check_size
-from torchipf.files.layout import BY_POSITION, Dialect, Layout, find_layout
 from torchipf.files.table import DATASET_MARK, Header, Selection, Table, quoted
 
 _BLOCK_CELLS = 100_000
@@ -53,10 +63,10 @@ def _next_block(path: Path, rows: Rows, chosen: list[int], lines: array) -> pa.A
     try:
         return pc.utf8_trim_whitespace(pa.array(cells, pa.large_string()))
     except UnicodeError:
-        bad = next(index for index, cell in enumerate(cells) if text.UNDECODED.search(cell))
+        bad = next(index for index, cell in enumerate(cells) if UNDECODED.search(cell))
         line = lines[rows_before + bad // len(chosen)]
         raise FileError(
-            f"{path}, line {line}: cannot decode {quoted(cells[bad])}; {text.ASK_ENCODING}"
+            f"{path}, line {line}: cannot decode {quoted(cells[bad])}; {ASK_ENCODING}"
         ) from None
 
 
@@ -93,15 +103,15 @@ def _rows(path: Path, layout: Layout, keep: Callable[[int, str], bool]) -> Rows:
 
     def lines() -> Iterator[str]:
         nonlocal start
-        every = text.untabbed(text.read_lines(path, layout.encoding), layout.separator)
+        every = untabbed(read_lines(path, layout.encoding), layout.separator)
         for number, line in islice(enumerate(every, 1), layout.preamble, None):
             # Within a quoted cell, no line is a comment.
-            if start or not text.COMMENT.match(line) or keep(number, line):
+            if start or not COMMENT.match(line) or keep(number, line):
                 start = start or number
                 yield line.rstrip() if layout.padded else line
 
     try:
-        for row in text.split(lines(), layout.separator, strict=True):
+        for row in split(lines(), layout.separator, strict=True):
             yield start, row
             start = 0
     except csv.Error as error:
