@@ -13,9 +13,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from torchipf.benchmark import checks, ours, peers, runner, worker
+from torchipf.benchmark import ours, peers, runner, worker
 from torchipf.benchmark.cells import Cell, Measurement
-from torchipf.benchmark.memory import estimated_bytes
+from torchipf.benchmark.runner import estimated_bytes
 from torchipf.commands import benchmark, main
 
 CELL = Cell("ukf", 1, 3, 3, 6, "float32", "user", "torch", True, None, "cpu", problem="robot")
@@ -131,10 +131,10 @@ def test_an_answer_from_another_device_is_refused():
         return SimpleNamespace(devices=lambda: [SimpleNamespace(platform=platform, id=index)])
 
     cell = replace(CELL, device="cuda:1")
-    checks.check_device(cell, of_jax("gpu", 1))
+    worker.check_device(cell, of_jax("gpu", 1))
     for answer in (torch.ones(1), torch.ones(1).numpy(), of_jax("cpu", 0), of_jax("gpu", 0)):
-        with pytest.raises(checks.WrongAnswer, match="and not on cuda:1"):
-            checks.check_device(cell, answer)
+        with pytest.raises(worker.WrongAnswer, match="and not on cuda:1"):
+            worker.check_device(cell, answer)
 
 
 def test_jax_gets_its_card_before_dynamax_can_start_it(monkeypatch):

@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchipf.benchmark.cells import PEERS, Cell, Measurement, sweep
-from torchipf.benchmark.figure import speed_figure
+from torchipf.benchmark.chart import speed_figure
 from torchipf.benchmark.runner import run_cells
 from torchipf.commands.devices import checked_device
 from torchipf.commands.folders import claim_folder
