@@ -19,10 +19,17 @@ _MOVED = {
     "model.observer": "runtime.observer",
     "model.parts": "model.functions",
     "model.simulation": "simulation",
+    "nn.mlp": "nn.networks",
+    "nn.stencils": "nn.networks",
+    "spaces.arguments": "spaces.product",
+    "spaces.interval": "spaces.flat",
+    "spaces.series": "spaces.rotations",
     "systems.cell": "systems.battery",
     "systems.convection": "systems.lorenz63",
-    "systems.growth_model": "systems.growth",
+    "systems.growth_model": "systems.bimodal",
     "systems.inertial": "systems.imu",
+    "systems.noise": "systems.common",
+    "systems.observed": "systems.common",
     "systems.orbit": "systems.foggy_orbit",
     "systems.oscillator": "systems.silverbox",
     "systems.ring": "systems.lorenz96",
@@ -31,7 +38,9 @@ _MOVED = {
     "systems.two_peaked": "systems.bimodal",
 }
 # The names that changed as they moved, by their old module.
-_RENAMED: dict[str, str] = {}
+_RENAMED: dict[str, str] = {
+    "systems.ring.RingObservation": "StridedObservation",
+}
 
 
 def moved(module: str, name: str) -> Any:

@@ -23,7 +23,7 @@ from torchipf.checks.precision import by_freedom
 from torchipf.linalg.factors import marginal_cholesky, solve_factor
 from torchipf.results import FilterResult
 from torchipf.spaces import Space
-from torchipf.spaces.arguments import chosen_space
+from torchipf.spaces.product import chosen_space
 
 Lengths = Tensor | Sequence[int] | None
 Dims = int | tuple[int, ...] | None

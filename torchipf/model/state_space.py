@@ -15,7 +15,7 @@ from torchipf.model.stage import Stage
 from torchipf.model.tensors import register
 from torchipf.model.view import View
 from torchipf.spaces import Space
-from torchipf.spaces.arguments import chosen_space
+from torchipf.spaces.product import chosen_space
 
 _NOISES = ("process_noise", "observation_noise")
 _FUNCTIONS = ("dynamics", "observation")

@@ -1,9 +1,8 @@
 """Learnable parts for a `StateSpaceModel`, and a filter as a layer of a larger network."""
 
 from torchipf.nn.layer import FilterLayer
-from torchipf.nn.mlp import MLP
+from torchipf.nn.networks import MLP, ConvolutionField, QuadraticField
 from torchipf.nn.noises import Diffusion, SharedNoise
-from torchipf.nn.stencils import ConvolutionField, QuadraticField
 from torchipf.nn.wrappers import RK4, Corrected, VaryingNoise
 
 __all__ = [

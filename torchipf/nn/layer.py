@@ -11,7 +11,7 @@ from torchipf.filters import Filter, UKFBank
 from torchipf.model import DiagonalNoise, Gaussian, StateSpaceModel
 from torchipf.model.randomness import Generators
 from torchipf.model.tensors import Inputs, check_count, select
-from torchipf.nn.mlp import MLP
+from torchipf.nn.networks import MLP
 from torchipf.nn.wrappers import VaryingNoise
 
 # The input under which the model's parts can read the row that they are filtering.

@@ -1,8 +1,7 @@
 """Where a state or an observation lives. All geometry is here, and none is in a filter."""
 
 from torchipf.spaces.base import Space
-from torchipf.spaces.flat import Angle, Real
-from torchipf.spaces.interval import Interval
+from torchipf.spaces.flat import Angle, Interval, Real
 from torchipf.spaces.poses import SE2, SE3
 from torchipf.spaces.product import Product
 from torchipf.spaces.rotations import SO3

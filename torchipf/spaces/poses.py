@@ -13,8 +13,7 @@ from torch import Tensor
 
 from torchipf.spaces.base import Space, turns_too_far
 from torchipf.spaces.flat import Angle
-from torchipf.spaces.rotations import SO3, check_width, cross
-from torchipf.spaces.series import chord, smooth
+from torchipf.spaces.rotations import SO3, check_width, chord, cross, smooth
 
 _HEADING, _ROTATION = Angle(), SO3()
 

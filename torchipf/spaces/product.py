@@ -1,6 +1,7 @@
-"""Several spaces side by side."""
+"""Several spaces side by side, given as a `Product` or by the indices of their angles."""
 
 import functools
+import operator
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchipf.linalg.truncation import Bound
 from torchipf.spaces.base import Calls, Space
+from torchipf.spaces.flat import Real, Wrapping
 from torchipf.spaces.own import as_space
 
 
@@ -146,3 +148,20 @@ def _joined(parts: Sequence[Tensor]) -> Tensor:
     """Side by side. A flat factor may have passed on an argument without broadcasting it."""
     leading = torch.broadcast_tensors(*[part[..., 0] for part in parts])[0].shape
     return torch.cat([part.expand(*leading, -1) for part in parts], -1)
+
+
+def chosen_space(prefix: str, space: Any, angles: Sequence[int]) -> Space:
+    """From the two arguments `<prefix>space` and `<prefix>angles`, of which one may be given."""
+    try:
+        indices = tuple(map(operator.index, angles))
+    except TypeError:
+        raise TypeError(
+            f"{prefix}angles is {angles!r}, but must list indices, such as (2,)"
+        ) from None
+    if space is None:
+        return Wrapping(indices) if indices else Real()
+    if indices:
+        raise ValueError(
+            f"{prefix}space and {prefix}angles were both given. Put spaces.Angle() in a Product"
+        )
+    return as_space(f"{prefix}space", space).named(f"{prefix}space")

@@ -1,13 +1,12 @@
-"""Rotations in three dimensions."""
+"""Rotations in three dimensions, and the power series that keep small rotations exact."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchipf.spaces.base import Space, turns_too_far
-from torchipf.spaces.series import chord, half_cosine, smooth
 
 
 @dataclass(frozen=True)
@@ -93,3 +92,28 @@ def _parts(q: Tensor) -> tuple[Tensor, Tensor]:
 
 def _square(v: Tensor) -> Tensor:
     return (v * v).sum(-1, keepdim=True)
+
+
+# Functions of the squared angle θ², with finite derivatives of every order at θ = 0
+
+# Below this θ², five terms of each series are exact in float64.
+_SMALL = 4e-3
+
+
+def smooth(square: Tensor, formula: Callable[[Tensor], Tensor], series: Sequence[float]) -> Tensor:
+    """formula(θ), or for a small θ its power series in θ²."""
+    small = square < _SMALL
+    near = torch.full_like(square, series[-1])
+    for coefficient in reversed(series[:-1]):
+        near = near * square + coefficient
+    return torch.where(small, near, formula(torch.where(small, 1, square).sqrt()))
+
+
+def half_cosine(square: Tensor) -> Tensor:
+    """cos(θ/2)."""
+    return smooth(square / 4, torch.cos, (1, -1 / 2, 1 / 24, -1 / 720, 1 / 40320))
+
+
+def chord(square: Tensor) -> Tensor:
+    """sin(θ/2) / (θ/2): the length of an arc's chord over that of the arc."""
+    return smooth(square / 4, lambda t: t.sin() / t, (1, -1 / 6, 1 / 120, -1 / 5040, 1 / 362880))

@@ -1,15 +1,14 @@
 """Reference systems. Each function returns a `StateSpaceModel`."""
 
 from torchipf.systems.battery import battery
-from torchipf.systems.bimodal import folded_well, mirrored_spring, squared_drift
+from torchipf.systems.bimodal import folded_well, growth, mirrored_spring, squared_drift
 from torchipf.systems.cascaded_tanks import cascaded_tanks
+from torchipf.systems.common import fully_observed
 from torchipf.systems.foggy_orbit import foggy_orbit
-from torchipf.systems.growth import growth
 from torchipf.systems.imu import imu, imu_rows
 from torchipf.systems.labyrinth import labyrinth
 from torchipf.systems.lorenz63 import lorenz63
 from torchipf.systems.lorenz96 import Lorenz96, lorenz96
-from torchipf.systems.observed import fully_observed
 from torchipf.systems.silverbox import silverbox
 from torchipf.systems.tracking import bearings_only, range_only, terrain
 

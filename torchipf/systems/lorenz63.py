@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchipf.linalg.integration import rk4
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count
-from torchipf.systems.noise import isotropic
+from torchipf.systems.common import isotropic
 
 
 def lorenz63(

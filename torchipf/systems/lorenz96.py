@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchipf.linalg.integration import rk4
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count, register
-from torchipf.systems.noise import isotropic
+from torchipf.systems.common import StridedObservation, isotropic
 
 
 def lorenz96(
@@ -40,7 +40,7 @@ def lorenz96(
     width = len(range(0, size, observe_every))
     return StateSpaceModel(
         dynamics=Lorenz96(forcing, dt, learnable=learnable),
-        observation=RingObservation(observe_every, sine),
+        observation=StridedObservation(observe_every, sine),
         process_noise=isotropic(process_variance, size, noise, learnable=learnable),
         observation_noise=isotropic(observation_variance, width, noise, learnable=learnable),
         prior=Gaussian(torch.zeros(size), torch.full((size,), float(prior_variance))),
@@ -84,25 +84,6 @@ class Lorenz96(nn.Module):
         if x.shape[-1] < 4:
             raise ValueError(f"x has {x.shape[-1]} components, but Lorenz'96 needs at least 4")
         return self.forcing.type_as(x)
-
-
-class RingObservation(nn.Module):
-    """Every k-th component, as x + sin x or as it is."""
-
-    def __init__(self, every: int, sine: bool) -> None:
-        super().__init__()
-        self.every, self.sine = every, sine
-
-    def forward(self, x: Tensor) -> Tensor:
-        seen = x[..., :: self.every].contiguous()  # Torch does not vectorise a strided sine.
-        return seen + seen.sin() if self.sine else seen
-
-    def jacobian(self, x: Tensor) -> Tensor:
-        seen = x[..., :: self.every]
-        matrix = x.new_zeros(*seen.shape, x.shape[-1])
-        slopes = matrix[..., :: self.every].diagonal(dim1=-2, dim2=-1)
-        slopes.copy_(1 + seen.cos() if self.sine else torch.ones_like(seen))
-        return matrix
 
 
 def _stencil(x: Tensor) -> tuple[Tensor, Tensor]:
