@@ -27,7 +27,7 @@ GROWTH = ipf.systems.growth()
 
 
 class Problem(NamedTuple):
-    """The error is the length of that of state @ `scored`, over the second half of the rows.
+    """The error is the length of that of state @ `scored`, over the second half of the time steps.
 
     `default`, `bootstrap` and `reference` are counts of particles. The last are for the default
     filter too, and are not plotted.
@@ -35,15 +35,15 @@ class Problem(NamedTuple):
 
     model: ipf.StateSpaceModel
     scored: Tensor
-    rows: int
+    steps: int
     runs: int = 208
     default: tuple[int, ...] = (100, 500)
     bootstrap: tuple[int, ...] = (500, 5000)
     reference: tuple[int, ...] = ()
 
 
-def first(count: int, model: ipf.StateSpaceModel, rows: int, **options) -> Problem:
-    return Problem(model, torch.eye(model.state_size)[:, :count], rows, **options)
+def first(count: int, model: ipf.StateSpaceModel, steps: int, **options) -> Problem:
+    return Problem(model, torch.eye(model.state_size)[:, :count], steps, **options)
 
 
 def growth_beside(linear: int, rotated: bool, **options) -> Problem:
@@ -157,7 +157,7 @@ PROBLEMS = TUNED | UNSEEN | NOT_PLOTTED
 
 
 def exact_growth(y: Tensor) -> tuple[Tensor, Tensor]:
-    """The growth state's mean and variance (runs, rows, 1), by quadrature."""
+    """The growth state's mean and variance (runs, time, 1), by quadrature."""
     grid = torch.linspace(-40, 40, 801, dtype=torch.float64)[:, None]
     belief, moments = (-grid.T.square() / 10).softmax(-1), []
     for t, seen in enumerate(y[..., :1].unbind(1), start=1):
@@ -172,7 +172,7 @@ def exact_growth(y: Tensor) -> tuple[Tensor, Tensor]:
 def estimate(
     filter: ipf.Filter, problem: Problem, y: Tensor, inputs: dict[str, Tensor]
 ) -> tuple[Tensor, Tensor, float]:
-    """The scored means and variances, and the CPU seconds for a row of one run."""
+    """The scored means and variances, and the CPU seconds for a time step of one run."""
     group = 16 if hasattr(filter, "num_particles") else len(y)  # Few enough to stay in the cache.
     inputs = {name: value[:group] for name, value in inputs.items()}
     generator = torch.Generator().manual_seed(1)
@@ -185,7 +185,7 @@ def estimate(
 
 
 def scores(mean: Tensor, variance: Tensor, truth: Tensor) -> dict[str, float]:
-    """A run is lost if its error is NaN, or five times what the filter expects of itself."""
+    """A run has diverged if its error is NaN, or five times what the filter expects of itself."""
     half = truth.shape[1] // 2
     squares, variance = (mean - truth)[:, half:].square(), variance[:, half:]
     return {
@@ -201,9 +201,9 @@ def measure(name: str, found: dict[str, dict[str, float]]) -> None:
     """Add the filters that are not yet among those `found`."""
     torch.manual_seed(0)
     problem = PROBLEMS[name]()
-    model, t = problem.model, torch.arange(1.0, problem.rows + 1)[:, None]
+    model, t = problem.model, torch.arange(1.0, problem.steps + 1)[:, None]
     inputs = {"t": t.expand(problem.runs, -1, -1)} if model.view.takes("t") else {}
-    x, y = ipf.simulate(model, problem.rows, problem.runs, inputs=inputs)
+    x, y = ipf.simulate(model, problem.steps, problem.runs, inputs=inputs)
     truth, bank = x @ problem.scored, ipf.UKFBank(model, fuse=True)
     if name.startswith("growth"):
         found["exact"] = scores(*exact_growth(y), truth)
@@ -219,8 +219,8 @@ def measure(name: str, found: dict[str, dict[str, float]]) -> None:
             if problem.scored.count_nonzero() > problem.scored.shape[1]:
                 # Variances alone do not give the interval of a sum of components.
                 del found[label]["coverage"], found[label]["lost"]
-    for label, row in found.items():
-        print(f"{name:18} {label:16}", *(f"{k} {v:<8.4g}" for k, v in row.items()), flush=True)
+    for label, line in found.items():
+        print(f"{name:18} {label:16}", *(f"{k} {v:<8.4g}" for k, v in line.items()), flush=True)
 
 
 def draw(results: dict[str, dict[str, dict[str, float]]]) -> Figure:
@@ -230,16 +230,16 @@ def draw(results: dict[str, dict[str, dict[str, float]]]) -> Figure:
         part.suptitle(title, fontweight="bold")
         for axes, name in zip(part.subplots(1, len(names)), names, strict=True):
             for kind, style in ("UKF", "ks"), ("bootstrap", "C1^-"), ("default", "C0o-"):
-                rows = {k: row for k, row in results.get(name, {}).items() if k.startswith(kind)}
-                points = [(row["µs"], row["rmse"]) for row in rows.values()]
+                lines = {k: line for k, line in results.get(name, {}).items() if k.startswith(kind)}
+                points = [(line["µs"], line["rmse"]) for line in lines.values()]
                 axes.plot(*zip(*points, strict=True), style, label=kind)
-                for label, point in zip(rows, points, strict=True):
+                for label, point in zip(lines, points, strict=True):
                     text = f"{int(label.split()[1]):,}"
                     offset = (0, -12 if kind == "default" else 6)
                     place = {"xytext": offset, "textcoords": "offset points", "ha": "center"}
                     axes.annotate(text, point, fontsize=8, color=style[:-2] or "k", **place)
             axes.margins(0.12, 0.15)
-            axes.set(title=name, xscale="log", xlabel="CPU µs a row", ylim=(0, None))
+            axes.set(title=name, xscale="log", xlabel="CPU µs a time step", ylim=(0, None))
             axes.spines[["top", "right"]].set_visible(False)
         part.axes[0].set_ylabel("RMSE")
     figure.axes[0].legend(loc="lower left", frameon=False)

@@ -51,13 +51,13 @@ def degrees(orientation, truth):
 
 def learn(filter, trials, steps, smooth=False):
     """Minimise the mean angle. A light second term makes the variances match the errors."""
-    rows = ipf.systems.imu_rows(*trials.sensors, dt=DT)
+    data = ipf.systems.imu_rows(*trials.sensors, dt=DT)
     scored = ~trials.truth.isnan().any(-1)
     optimiser = torch.optim.Adam(filter.parameters(), 0.4, betas=(0.7, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for step in range(steps):
         optimiser.zero_grad()
-        result = (filter.smooth if smooth else filter)(rows.y, rows.inputs, prior=rows.prior)
+        result = (filter.smooth if smooth else filter)(data.y, data.inputs, prior=data.prior)
         angle = degrees(result.mean[..., :4], trials.truth).mean()
         stated = result.variance[..., :3][scored].sum(-1).mean().sqrt().rad2deg()
         (angle + 0.1 * (stated / angle.detach()).log() ** 2).backward()
@@ -68,8 +68,8 @@ def learn(filter, trials, steps, smooth=False):
 
 @torch.no_grad()
 def scores(filter, smoother, trials):
-    rows = ipf.systems.imu_rows(*trials.sensors, dt=DT)
-    arguments = rows.y, rows.inputs, trials.lengths, rows.prior
+    data = ipf.systems.imu_rows(*trials.sensors, dt=DT)
+    arguments = data.y, data.inputs, trials.lengths, data.prior
     found = {"filter": filter(*arguments).mean, "smoother": smoother.smooth(*arguments).mean}
     if importlib.util.find_spec("vqf"):
         # VQF has no setting for a delay, so it is also scored as moved ahead by ours.

@@ -4,7 +4,7 @@ import torch
 
 import torchipf as ipf
 
-FITS, ROWS = 200, 500
+FITS, STEPS = 200, 500
 
 
 class Decay(torch.nn.Module):
@@ -30,7 +30,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     truth = (0.9, 0.5, 2.0)
     with torch.no_grad():
-        logs = ipf.simulate(model(*truth), ROWS, FITS).observations
+        logs = ipf.simulate(model(*truth), STEPS, FITS).observations
     fits = [ipf.fit(ipf.UKFBank(model(0.5, 1.0, 1.0)), y) for y in logs.split(1)]
     print(f"{sum(fit.converged for fit in fits)} of {FITS} fits converged")
     for name, true in zip(fits[0].values, truth, strict=True):

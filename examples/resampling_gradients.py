@@ -39,7 +39,7 @@ def main() -> None:
     _, y = ipf.simulate(MODEL, STEPS, inputs={"theta": torch.tensor(TRUTH).expand(1, STEPS, 3)})
     bank = ipf.UKFBank(MODEL)
     exact = gradients(bank, y, 1)[0]
-    print("Bias and standard deviation are shares of the exact gradient's length.")
+    print("Bias and standard deviation are fractions of the exact gradient's length.")
     print(f"{'alpha':>7} {'N':>4} {'rule':>14} {'bias':>7} {'± error':>8} {'deviation':>10}")
     rules = ("stop_gradient", "soft", "none")
     for (alpha, count), rule in itertools.product([(None, 10), (0.9, 10), (0.9, 100)], rules):

@@ -11,7 +11,7 @@ import torch
 import torchipf as ipf
 from torchipf.spaces import SE2
 
-ROWS, DT, RUNS = 4000, 0.01, 100
+STEPS, DT, RUNS = 4000, 0.01, 100
 ODOMETRY_DEVIATIONS = torch.tensor([0.01, 0.01, math.radians(1)], dtype=torch.float64)
 HEADING_DEVIATION = math.radians(45)
 
@@ -33,16 +33,16 @@ def score(filter, runs=RUNS):
     def white(*shape):
         return torch.randn(runs, *shape, generator=generator, dtype=torch.float64)
 
-    twist = torch.tensor([5.0, 0.0, 1.0], dtype=torch.float64) * math.tau / (ROWS * DT)
-    truth = SE2.exp(twist * DT * torch.arange(1, ROWS + 1).unsqueeze(-1))[:, :2]
-    odometry = twist + ODOMETRY_DEVIATIONS * white(ROWS, 3)
-    y = torch.full((runs, ROWS, 2), torch.nan, dtype=torch.float64)
-    y[:, 99::100] = truth[99::100] + white(ROWS // 100, 2)
+    twist = torch.tensor([5.0, 0.0, 1.0], dtype=torch.float64) * math.tau / (STEPS * DT)
+    truth = SE2.exp(twist * DT * torch.arange(1, STEPS + 1).unsqueeze(-1))[:, :2]
+    odometry = twist + ODOMETRY_DEVIATIONS * white(STEPS, 3)
+    y = torch.full((runs, STEPS, 2), torch.nan, dtype=torch.float64)
+    y[:, 99::100] = truth[99::100] + white(STEPS // 100, 2)
     guess = white(3) * torch.tensor([0.0, 0.0, HEADING_DEVIATION])
 
     prior = ipf.Gaussian(guess, filter.model.prior.covariance)
     result = filter(y, {"odometry": odometry}, prior=prior, return_covariance=True)
-    error, late = result.mean[..., :2] - truth, slice(ROWS // 2, None)
+    error, late = result.mean[..., :2] - truth, slice(STEPS // 2, None)
     weighed = torch.linalg.solve(result.covariance[:, late, :2, :2], error[:, late])
     return float(error.square().sum(-1).mean().sqrt()), float((error[:, late] * weighed).mean())
 

@@ -39,6 +39,12 @@ _MOVED = {
 }
 # The names that changed as they moved, by their old module.
 _RENAMED: dict[str, str] = {
+    "systems.cell.Terminal": "TerminalVoltage",
+    "systems.cell.Wander": "RandomWalkNoise",
+    "systems.inertial.ImuRows": "ImuData",
+    "systems.inertial.Scatter": "ObservationNoise",
+    "systems.inertial.Wander": "ProcessNoise",
+    "systems.oscillator.Driven": "DuffingStep",
     "systems.ring.RingObservation": "StridedObservation",
 }
 

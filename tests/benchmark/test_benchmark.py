@@ -33,7 +33,7 @@ def test_filterpy_is_timed_only_if_it_agrees(filter, monkeypatch):
     cell = replace(CELL, filter=filter).for_peer("filterpy")
     assert worker.measure(cell, 0).failure is None
     monkeypatch.setattr(peers, "_FORCING", 8.0)
-    assert "differ from ours" in worker.measure(cell, 0).failure
+    assert "differ from our reference run" in worker.measure(cell, 0).failure
 
 
 @pytest.mark.skipif(not find_spec("dynamax"), reason="the extra [peers] is not installed")

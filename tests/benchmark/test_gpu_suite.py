@@ -25,7 +25,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA d
 
 @pytest.fixture
 def suite(tmp_path, monkeypatch):
-    """Runs the suite on a pretended card, where each cell takes so long: its cells and its time."""
+    """Runs the suite on a mock GPU, where each cell takes so long: its cells and its time."""
 
     def run(duration, *settings):
         clock = SimpleNamespace(now=0.0)
@@ -39,20 +39,20 @@ def suite(tmp_path, monkeypatch):
         monkeypatch.setattr(runner, "run_cell", run_cell)
         monkeypatch.setattr(benchmark, "_device", lambda _: "cuda:1")
         monkeypatch.setattr(benchmark, "speed_figure", lambda *_: None)
-        monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "a card")
+        monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "a GPU")
         assert main(["benchmark", "suite=gpu", *settings, f"hydra.run.dir={tmp_path}"]) == 0
         return json.loads((tmp_path / "results.json").read_text())["cells"], clock.now
 
     return run
 
 
-def test_the_suite_fits_a_card_and_sets_each_way_beside_the_cpu(suite, capsys):
+def test_the_suite_fits_a_gpu_and_sets_each_way_beside_the_cpu(suite, capsys):
     cells, _ = suite(20)
     assert [cell["failure"] for cell in cells] == [None] * len(cells)
     assert max(estimated_bytes(Cell(**{key: c[key] for key in asdict(CELL)})) for c in cells) < 14e9
     ways = [(c["execution"], c["device"]) for c in cells if c["library"] == "torchipf"]
-    on_card = [(way, "cuda:1") for way in ("fused", "cuda_graph", "torch")]
-    assert ways == [("eager", "cpu"), *on_card] * 8
+    on_gpu = [(way, "cuda:1") for way in ("fused", "cuda_graph", "torch")]
+    assert ways == [("eager", "cpu"), *on_gpu] * 8
     assert "4.0×, 4.0×" in capsys.readouterr().out
 
 
@@ -123,7 +123,7 @@ def test_our_own_means_are_checked(cell, monkeypatch):
 
 def test_our_own_gradient_is_checked(monkeypatch):
     spoil(monkeypatch, with_backward=lambda good: [1.1 * g for g in good.with_backward()])
-    assert "gradient differs from ours in torch by 10%" in worker.measure(CELL, 0).failure
+    assert "gradient differs from our reference run by 10%" in worker.measure(CELL, 0).failure
 
 
 def test_an_answer_from_another_device_is_refused():
@@ -137,7 +137,7 @@ def test_an_answer_from_another_device_is_refused():
             worker.check_device(cell, answer)
 
 
-def test_jax_gets_its_card_before_dynamax_can_start_it(monkeypatch):
+def test_jax_gets_its_gpu_before_dynamax_can_start_it(monkeypatch):
     jax = MagicMock(devices=lambda: ["first", "second"])
     monkeypatch.setitem(sys.modules, "jax", jax)
     monkeypatch.setitem(sys.modules, "jax.numpy", jax.numpy)
@@ -148,11 +148,11 @@ def test_jax_gets_its_card_before_dynamax_can_start_it(monkeypatch):
     assert jax.config.update.call_args_list[:2] == wanted
 
 
-def test_a_graph_is_captured_on_the_cells_own_card(monkeypatch):
-    cuda, card = MagicMock(), torch.device("cuda:1")
+def test_a_graph_is_captured_on_the_cells_own_gpu(monkeypatch):
+    cuda, gpu = MagicMock(), torch.device("cuda:1")
     monkeypatch.setattr(torch, "cuda", cuda)
-    assert ours.captured(card, lambda: "answer")() == "answer"
-    assert cuda.device.call_args == cuda.Stream.call_args == call(card)
+    assert ours.captured(gpu, lambda: "answer")() == "answer"
+    assert cuda.device.call_args == cuda.Stream.call_args == call(gpu)
     assert cuda.graph.call_args.kwargs == {"stream": cuda.Stream()}
 
 
@@ -170,6 +170,6 @@ def test_the_forward_time_outlives_a_backward_pass_without_memory(monkeypatch):
 
 @needs_cuda
 @pytest.mark.parametrize("execution", ["fused", "cuda_graph", "torch"])
-def test_each_way_gives_the_right_answer_on_the_last_card(execution):
+def test_each_way_gives_the_right_answer_on_the_last_gpu(execution):
     cell = replace(CELL, execution=execution, device=f"cuda:{torch.cuda.device_count() - 1}")
     assert runner.run_cell(cell, 0, 300).failure is None

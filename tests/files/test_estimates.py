@@ -22,7 +22,7 @@ def write_in_chunks(path, data, horizon=0):
             writer.write_forecast({"mean": torch.full((len(data), horizon, 2), 9.0)})
 
 
-def test_rows_answer_the_users_rows(read_text, tmp_path, monkeypatch):
+def test_the_output_keeps_the_order_of_the_input(read_text, tmp_path, monkeypatch):
     monkeypatch.setattr("torchipf.files.writers._BLOCK_VALUES", 14)
     write_in_chunks(tmp_path / "out.csv", read_text(LOG, time="zeit", sequence="run"), horizon=1)
     assert (tmp_path / "out.csv").read_text().splitlines() == [
@@ -87,7 +87,10 @@ def test_refusals_leave_nothing(read_text, tmp_path):
     data, path = read_text(LOG), tmp_path / "out.csv"
     with pytest.raises(FileError, match="it is the input"):
         write_in_chunks(tmp_path / "log.csv", data)
-    for shape, message in [((1, 3), "2 of 5 rows were not written"), ((2, 5), r"\(1, time\)")]:
+    for shape, message in [
+        ((1, 3), "2 of 5 time steps were not written"),
+        ((2, 5), r"\(1, time\)"),
+    ]:
         with pytest.raises(ValueError, match=message), write_estimates(path, data) as writer:
             writer.write({"ess": torch.ones(shape)})
     assert [path.name for path in tmp_path.iterdir()] == ["log.csv"]

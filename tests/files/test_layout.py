@@ -129,7 +129,7 @@ def test_the_header_option(read_text):
         read_text("t,y\n0,1\n", header=0)
 
 
-def test_a_commented_out_row_is_no_step():
+def test_a_commented_out_line_is_no_time_step():
     assert read_sequences(LOGS / "commented_out_row.csv", "level").y[:, 0].tolist() == [1, 1.2]
 
 
@@ -180,7 +180,7 @@ def test_units_as_loggers_write_them(read_text, text):
 @pytest.mark.parametrize(
     "text", ["t,y\n0,ERR\n1,2\n", "id,y\na,ERR\na,2\n", "t,y\nNA,ERR\n1,2\n2,ERR\n"]
 )
-def test_a_faulty_first_step_is_not_taken_for_units(read_text, text):
+def test_a_faulty_first_time_step_is_not_taken_for_units(read_text, text):
     with pytest.raises(FileError, match=r"line 2.*'ERR' is not a number.*missing='ERR'"):
         read_text(text)
     assert_array_equal(read_text(text, missing="err").y[:2, 0], [NAN, 2])

@@ -40,7 +40,7 @@ def test_a_field_needs_its_struct_only_where_two_share_its_name(read_variables):
         read_variables(variables)
 
 
-def test_an_array_of_structs_has_a_row_for_each(read_variables):
+def test_an_array_of_structs_has_a_time_step_for_each(read_variables):
     steps = np.array([("a", 1), ("bc", 2.5), ("a", 3)], [("id", object), ("y", object)])
     data = read_variables({"log": steps}, sequence="id")
     assert (data.ids, data.y[:, 0].tolist()) == (["a", "bc"], [1, 3, 2.5])
@@ -54,7 +54,7 @@ def test_three_axes_are_padded_sequences(read_variables):
 @pytest.mark.parametrize(
     ("y", "message"),
     [
-        (np.ones((2, 3)), r"'t' has shape \(3,\).*a row for each step"),
+        (np.ones((2, 3)), r"'t' has shape \(3,\).*a row for each time step"),
         (np.array([np.ones(2), np.ones(3), "a"], object), "holds objects.*full vectors"),
         (sparse.eye(3, format="csc"), "holds objects.*full vectors"),
         (np.ones(3) * 1j, "complex"),

@@ -74,11 +74,11 @@ def test_an_input_may_be_blank_where_nothing_is_observed(read_text):
     text = "id,y,z,u\na,1,,10\nb,,,\na,,,-1\nb,,2,20\n"
     options = {"inputs": {"u": "u"}, "sequence": "id", "missing": -1}
     assert_array_equal(read_text(text, ["y", "z"], **options).inputs["u"][:, 0], [10, NAN, NAN, 20])
-    with pytest.raises(FileError, match=r"line 6, column 'u'.*row that has an observation"):
+    with pytest.raises(FileError, match=r"line 6, column 'u'.*time step with an observation"):
         read_text(text + "a,,3,\n", ["y", "z"], **options)
 
 
-def test_an_empty_row_beside_inputs_may_be_a_step(read_text):
+def test_an_empty_row_beside_inputs_may_be_a_time_step(read_text):
     text, inputs = "y,u\n1,2\n,\n3,4\n", {"u": "u"}
     with pytest.warns(UserWarning, match="line 3.*empty_rows=missing.*skipped"):
         assert read_text(text, inputs=inputs).y[:, 0].tolist() == [1, 3]

@@ -16,7 +16,7 @@ def read_arrays(tmp_path):
     return read
 
 
-def test_rows(read_arrays):
+def test_sequences_stored_end_to_end(read_arrays):
     arrays = {
         "y": np.asfortranarray(np.arange(6, dtype=">f4").reshape(3, 2)),
         "id": np.array([b"a", b"b", b"a"]),

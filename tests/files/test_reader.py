@@ -68,7 +68,7 @@ def test_cascaded_tanks(shared_data):
     expected = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 2))
     assert_array_equal(torch.cat([data.inputs["u"], data.y], 1), expected)
     assert_array_equal(data.states[:, 0], [4] + [NAN] * 1023)
-    with pytest.raises(FileError, match=r"line 3, column 'Ts'.*input needs every row"):
+    with pytest.raises(FileError, match=r"line 3, column 'Ts'.*input is needed at every time step"):
         read_sequences(path, "yEst", inputs={"dt": "Ts"})
 
 

@@ -52,7 +52,7 @@ def test_steps(dt, times, step):
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (("01/02/2024", "01/03/2024"), "line 2.*two readings.*date_format"),
+        (("01/02/2024", "01/03/2024"), "line 2.*is ambiguous.*date_format"),
         (("20240131", "20240201"), "line 2.*date_format=%Y%m%d or date_format=number"),
         (("2024-01-01T10:00Z", "2024-01-01T11:00"), "line 3.*time zone"),
         (("2024-01-01", "2024-02-30"), "line 3.*not a date like"),

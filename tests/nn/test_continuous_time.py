@@ -72,7 +72,7 @@ def test_a_mistake_is_named(build, message):
         build()
 
 
-def test_all_of_them_fused_are_those_of_torch():
+def test_all_of_them_give_the_same_compiled_and_eager():
     model = ipf.StateSpaceModel(
         RK4(lambda x, u: torch.cat([x[..., 1:], u - x[..., :1]], -1), interpolate={"u": "before"}),
         lambda x: x,

@@ -68,8 +68,8 @@ def test_time_first_and_unbatched_layouts(layer):
 @pytest.mark.parametrize(("lengths", "ordered"), [([2, 5, 2, 4], False), ([5, 4, 4, 1], True)])
 def test_padded_and_packed_sequences_equal_their_solo_runs(layer, lengths, ordered):
     features = torch.randn(4, 5, 3)
-    for row, length in zip(features, lengths, strict=True):
-        row[length:] = torch.inf
+    for sequence, length in zip(features, lengths, strict=True):
+        sequence[length:] = torch.inf
     padded, state = layer(features, lengths=lengths)
     for index, length in enumerate(lengths):
         solo, _ = layer(features[index, :length])

@@ -17,9 +17,9 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "imu_orientation.py"
 def test_the_first_readings_give_the_orientation_and_the_field():
     q = SO3.exp(torch.randn(20, 1, 3).double())
     world = torch.tensor([[0, 0, 0], [0, 0, 9.81], [0, *FIELD]], dtype=torch.float64)
-    rows = ipf.systems.imu_rows(*(SO3.rotate(SO3.inverse(q), v) for v in world), dt=0.1)
-    assert SO3().minus(rows.prior.mean[:, :4], q[:, 0]).abs().max() < 1e-9
-    assert_close(rows.inputs["field"][0, 0], world[2] / world[2].norm())
+    data = ipf.systems.imu_rows(*(SO3.rotate(SO3.inverse(q), v) for v in world), dt=0.1)
+    assert SO3().minus(data.prior.mean[:, :4], q[:, 0]).abs().max() < 1e-9
+    assert_close(data.inputs["field"][0, 0], world[2] / world[2].norm())
 
 
 def test_sensors_of_different_shapes_are_refused():
@@ -28,20 +28,20 @@ def test_sensors_of_different_shapes_are_refused():
 
 
 @torch.no_grad()
-def test_the_fused_filter_is_that_of_torch_and_finds_a_bias():
+def test_the_compiled_filter_equals_the_eager_one_and_finds_a_bias():
     gyroscope, *others = (each.double() for each in swinging_imu(1, 6000))
     bias = torch.tensor([0.01, -0.02, 0.015], dtype=torch.float64)
     y, inputs, prior = ipf.systems.imu_rows(gyroscope + bias, *others, dt=IMU_STEP)
     model = ipf.systems.imu().double()
-    fused = ipf.EKFBank(model, fuse=True)(y, inputs, prior=prior)
-    assert_close(fused.mean[0, -1, 4:7], bias, atol=1e-3, rtol=0)
+    compiled = ipf.EKFBank(model, fuse=True)(y, inputs, prior=prior)
+    assert_close(compiled.mean[0, -1, 4:7], bias, atol=1e-3, rtol=0)
     first = {key: value[:, :5] for key, value in inputs.items()}
-    plain = ipf.EKFBank(model, fuse=False)(y[:, :5], first, prior=prior)
-    assert_close((fused.mean[:, :5], fused.variance[:, :5]), (plain.mean, plain.variance))
+    eager = ipf.EKFBank(model, fuse=False)(y[:, :5], first, prior=prior)
+    assert_close((compiled.mean[:, :5], compiled.variance[:, :5]), (eager.mean, eager.variance))
 
 
 @torch.no_grad()
-def test_fused_and_untrained_it_follows_a_measured_trial(shared_data):
+def test_compiled_and_untrained_it_follows_a_measured_trial(shared_data):
     example = runpy.run_path(str(EXAMPLE))
     trial = example["read"](shared_data("broad"), ["02"])
     y, inputs, prior = ipf.systems.imu_rows(*trial.sensors, dt=example["DT"])

@@ -5,7 +5,7 @@ from pytest import approx
 import torchipf as ipf
 
 
-def test_a_row_follows_the_equations():
+def test_a_time_step_follows_the_equations():
     # A Taylor series of order 12 in short steps, by the recurrence for products of series.
     start = state = np.array([1.509, -1.531, 25.46])
     for _ in range(25):

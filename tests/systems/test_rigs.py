@@ -22,7 +22,7 @@ def test_the_batterys_charge_stays_within_its_bounds():
     assert charge.min() > 0.99 and charge.max() <= 1
 
 
-def test_a_row_of_the_silverbox_solves_duffings_equation():
+def test_a_time_step_of_the_silverbox_solves_duffings_equation():
     dynamics = ipf.systems.silverbox(lags=1).dynamics
     with torch.no_grad():
         dynamics.ramp.fill_(1.0)

@@ -10,9 +10,9 @@ import torchipf as ipf
 STATE = torch.tensor([[10.5, 6.0, 1.0, -2.0]])
 
 
-@pytest.mark.parametrize(("row", "expected"), [(1, math.hypot(10.5, 6)), (20, 5)])
-def test_the_range_is_from_an_observer_who_turns(row, expected):
-    found = ipf.systems.range_only().observation(STATE, torch.tensor([[float(row)]]))
+@pytest.mark.parametrize(("t", "expected"), [(1, math.hypot(10.5, 6)), (20, 5)])
+def test_the_range_is_from_an_observer_who_turns(t, expected):
+    found = ipf.systems.range_only().observation(STATE, torch.tensor([[float(t)]]))
     assert found.item() == pytest.approx(expected)
 
 

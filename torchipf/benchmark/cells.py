@@ -1,4 +1,4 @@
-"""The cells of a benchmark, and what is measured in each."""
+"""The cells of a benchmark, each one library on one piece of work, and what is measured."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -98,11 +98,11 @@ class Data(NamedTuple):
 
 
 class Contender(NamedTuple):
-    """One way to do a cell's work, which may not be lazy.
+    """One way to do a cell's work, which is finished when the call returns.
 
     `forward` returns the filtered means, and `with_backward` the likelihood's gradient for each
-    parameter. `route` says how the next call would run. Ours weigh each row's term of the gradient
-    by `weights` (batch, time), which may be changed in place.
+    parameter. `route` says how the next call would run. Ours weight each time step's term of the
+    gradient by `weights` (batch, time), which may be changed in place.
     """
 
     forward: Callable[[], Any]

@@ -12,7 +12,7 @@ def speed_figure(times: Mapping[str, Mapping[str, float]], hardware: str) -> Fig
     figure = Figure(figsize=(10, 1.5 + 0.45 * len(times)), layout="constrained")
     axes = figure.subplots()
     for library, colour in _COLOURS.items():
-        dots = [(row[library], i) for i, row in enumerate(times.values()) if library in row]
+        dots = [(work[library], i) for i, work in enumerate(times.values()) if library in work]
         if dots:
             axes.plot(*zip(*dots, strict=True), "o", color=colour, label=library)
         rise = 5 if library == "torchipf" else -12  # Close dots keep their numbers apart.

@@ -40,6 +40,7 @@ def data_of(cell: Cell) -> Data:
 
 
 def around(model: ipf.StateSpaceModel, cell: Cell) -> ipf.Filter:
+    """The filter that the cell names, around the model."""
     bank = ipf.UKFBank if cell.filter.startswith("u") else ipf.EKFBank
     filter: ipf.Filter = bank(model)
     if cell.filter == "bootstrap":
@@ -89,8 +90,8 @@ def contenders(cell: Cell, data: Data) -> Iterator[Contender]:
             result = filter(y, inputs)
             return result.mean, result.log_likelihood
         state, means, terms = filter.initial_state(len(y)), [], []
-        for t, row in enumerate(y.transpose(0, 1).contiguous()):
-            state, estimate = step(state, row, {key: u[:, t] for key, u in inputs.items()})
+        for t, y_t in enumerate(y.transpose(0, 1).contiguous()):
+            state, estimate = step(state, y_t, {key: u[:, t] for key, u in inputs.items()})
             means.append(estimate.mean)
             terms.append(estimate.log_likelihood)
         return torch.stack(means, 1), torch.stack(terms, 1)
@@ -118,7 +119,7 @@ def _contender(
 
 
 def captured(device: torch.device, work: Callable[[], Any]) -> Callable[[], Any]:
-    """`work` as a CUDA graph on that card, which its first call records."""
+    """`work` as a CUDA graph on that GPU, which its first call records."""
     graph, results = torch.cuda.CUDAGraph(), list[Any]()
 
     def replay() -> Any:

@@ -22,8 +22,8 @@ def _rolled(xp: Any, forcing: Any, x: Any) -> Any:
 
 
 def _padded(xp: Any, forcing: Any, x: Any) -> Any:
-    ring = xp.concatenate([x[-2:], x, x[:1]])
-    return (ring[3:] - ring[:-3]) * ring[1:-2] - x + forcing
+    wrapped = xp.concatenate([x[-2:], x, x[:1]])
+    return (wrapped[3:] - wrapped[:-3]) * wrapped[1:-2] - x + forcing
 
 
 def _step(field: Callable[..., Any], xp: Any, forcing: Any, x: Any, _: Any = None) -> Any:
@@ -72,8 +72,8 @@ def dynamax(
 ) -> Iterator[Contender]:
     """Under jit, and vmap for a batch, storing only the means, for each way to write the dynamics.
 
-    dynamax updates before it predicts. So it starts from the first row's prediction, and gets
-    each row's inputs one row early. Its parameters are the model's three.
+    dynamax updates before it predicts. So it starts from the first prediction, and gets
+    the inputs one time step early. Its parameters are the model's three.
     """
     import jax
 
@@ -148,14 +148,14 @@ def filterpy(
     f, h = partial(_step, _padded, np, _FORCING), partial(_observe, np)
     points = kalman.MerweScaledSigmaPoints(n, math.sqrt(3 / n), 2, 0)
 
-    def unscented(peer: Any, row: Any) -> None:
+    def unscented(peer: Any, y_t: Any) -> None:
         peer.sigmas_f = points.sigma_points(peer.x, peer.P)
-        peer.update(row)
+        peer.update(y_t)
         means.append(peer.x)
         peer.predict()
 
-    def extended(peer: Any, row: Any) -> None:
-        peer.update(row, lambda x: np.diag(1 + np.cos(x))[::2], h)
+    def extended(peer: Any, y_t: Any) -> None:
+        peer.update(y_t, lambda x: np.diag(1 + np.cos(x))[::2], h)
         means.append(peer.x)
         # The complex step gives the value and the whole Jacobian from one call.
         images = f(peer.x[:, None] + 1e-30j * np.eye(n))
@@ -172,8 +172,8 @@ def filterpy(
                 peer = kalman.ExtendedKalmanFilter(n, m)
             peer.x, peer.P = predicted.mean.numpy().copy(), predicted.covariance.numpy().copy()
             peer.Q, peer.R = _VARIANCE * np.eye(n), _VARIANCE * np.eye(m)
-            for row in sequence:
-                (unscented if cell.filter == "ukf" else extended)(peer, row)
+            for y_t in sequence:
+                (unscented if cell.filter == "ukf" else extended)(peer, y_t)
         return np.reshape(means, (cell.batch, cell.steps, n))
 
     means: list[Any] = []

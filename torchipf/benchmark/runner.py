@@ -74,14 +74,14 @@ def _reported(output: bytes | None) -> Measurement:
 
 # An estimate of a cell's memory, to leave out one that could not fit before it is started
 
-# The numbers that a member needs within a step, and that autograd keeps of a step in torch, as
+# The numbers that a member needs within a step, and that autograd keeps of an eager step, as
 # multiples of the member's own. They are the largest that the benchmark's systems show.
 _WORKING, _KEPT = 60, 36
-# A compiled loop keeps only a row's state and draws.
-_KEPT_FUSED = 4
-# A sequence's observations, inputs and results in each row, for each component of the state.
+# A compiled loop keeps only each time step's state and draws.
+_KEPT_COMPILED = 4
+# A sequence's observations, inputs and results at each time step, for each component of the state.
 _RESULTS = 12
-# A graph's memory is its own, and cannot serve its neighbour.
+# A CUDA graph has a memory pool of its own, which another graph cannot reuse.
 _GRAPH = 1.5
 
 
@@ -98,6 +98,8 @@ def estimated_bytes(cell: Cell) -> int:
 def _kept(cell: Cell) -> int:
     if not cell.backward:
         return 0
-    fused = cell.execution == "fused" or (cell.execution, cell.device) == ("eager", "cpu")
-    rows = min(cell.checkpoint_steps or cell.steps, cell.steps)
-    return rows * (_KEPT_FUSED if fused else _KEPT) + cell.steps // rows * _KEPT_FUSED
+    compiled = cell.execution == "fused" or (cell.execution, cell.device) == ("eager", "cpu")
+    segment = min(cell.checkpoint_steps or cell.steps, cell.steps)
+    return (
+        segment * (_KEPT_COMPILED if compiled else _KEPT) + cell.steps // segment * _KEPT_COMPILED
+    )

@@ -89,7 +89,7 @@ def _with_backward(
 def _warm_up(
     work: Callable[[], Any], contender: Contender, cell: Cell
 ) -> tuple[float, int | None, Any]:
-    """The longest of the first calls, their peak of memory, and the last one's answer.
+    """The longest of the first calls, their peak memory, and the last one's answer.
 
     They go on until a loop of them would be compiled.
     """
@@ -148,12 +148,12 @@ def _peak(cell: Cell) -> int:
 
 # A time counts only if the answer is right, and came from the device that the cell names
 
-# Chaos parts any two runs in the end, so the answers are compared over the first rows.
-_ROWS, _TOLERANCE = 5, 1e-2
+# Chaos separates any two runs in the end, so only the first time steps are compared.
+_COMPARED_STEPS, _TOLERANCE = 5, 1e-2
 _GRADIENT_TOLERANCE = 0.02
-# A peer is handed the first row's prediction, so its gradient lacks that row's share.
+# A peer is handed the first prediction, so its gradient lacks that prediction's contribution.
 _PEERS_GRADIENT_TOLERANCE = 0.2
-# Particles draw otherwise on each device, so they are held to the scatter of so many runs.
+# Random draws differ between devices, so a particle filter is held to the spread of several runs.
 _RUNS, _DEVIATIONS = 16, 5
 
 
@@ -177,22 +177,22 @@ def _device_of(answer: Any) -> torch.device:
 
 
 def check_means(cell: Cell, data: Data, means: Any) -> None:
-    """Against the torch route on the CPU in float64, for the first and the last sequence."""
+    """Compare with an eager run on the CPU in float64, for the first and the last sequence."""
     check_device(cell, means)
     if cell.library in ("gru", "vqf"):  # Other methods, whose answers are not ours.
         return
     runs, chosen = _RUNS if cell.has_particles else 1, _chosen(cell)
     expected = _array(_reference(cell, data, chosen * runs).forward())
     expected = expected.reshape(runs, len(chosen), *expected.shape[1:])
-    errors = np.abs(_array(means[:, :_ROWS])[chosen] - expected.mean(0))
+    errors = np.abs(_array(means[:, :_COMPARED_STEPS])[chosen] - expected.mean(0))
     errors = np.nan_to_num(errors - _DEVIATIONS * expected.std(0), nan=np.inf)
-    errors[np.isnan(expected).any(0)] = 0  # A filter that is lost there has no answer to match.
+    errors[np.isnan(expected).any(0)] = 0  # A diverged reference has no answer to match.
     if (error := np.median(errors) if cell.has_particles else errors.max()) > _TOLERANCE:
-        raise WrongAnswer(f"its means differ from ours in torch by {error:.2g}")
+        raise WrongAnswer(f"its means differ from our reference run by {error:.2g}")
 
 
 def check_gradient(cell: Cell, data: Data, contender: Contender, gradient: Any) -> None:
-    """A bank's against ours on the CPU. That of particles is random, and need only be finite."""
+    """Compare a bank's with ours on the CPU. A particle filter's is random: it must be finite."""
     check_device(cell, gradient[0])
     if not np.isfinite(_flat(gradient)).all():
         raise WrongAnswer("its gradient is not finite")
@@ -202,15 +202,15 @@ def check_gradient(cell: Cell, data: Data, contender: Contender, gradient: Any) 
         own = replace(cell, device="cpu", model="user", execution="eager")
         reference, tolerance = next(ours.contenders(own, data)), _PEERS_GRADIENT_TOLERANCE
     else:
-        # The very work that is timed, with only the rows counted that the reference has.
-        contender.weights.zero_()[_chosen(cell), :_ROWS] = 1
+        # The very work that is timed, counting only the time steps that the reference has.
+        contender.weights.zero_()[_chosen(cell), :_COMPARED_STEPS] = 1
         gradient = [_flat(_gradient(contender))]
         contender.weights.fill_(1)
         reference, tolerance = _reference(cell, data, _chosen(cell)), _GRADIENT_TOLERANCE
     expected = _flat(_gradient(reference))
-    share = np.linalg.norm(_flat(gradient) - expected) / np.linalg.norm(expected)
-    if not share <= tolerance:
-        raise WrongAnswer(f"its gradient differs from ours in torch by {share:.0%}")
+    error = np.linalg.norm(_flat(gradient) - expected) / np.linalg.norm(expected)
+    if not error <= tolerance:
+        raise WrongAnswer(f"its gradient differs from our reference run by {error:.0%}")
 
 
 def _chosen(cell: Cell) -> list[int]:
@@ -219,7 +219,7 @@ def _chosen(cell: Cell) -> list[int]:
 
 def _reference(cell: Cell, data: Data, sequences: list[int]) -> Contender:
     def part(values: Tensor) -> Tensor:
-        return values[sequences, :_ROWS].double()
+        return values[sequences, :_COMPARED_STEPS].double()
 
     model = cell.model if cell.library == "torchipf" else "user"
     plain = replace(cell, device="cpu", dtype="float64", model=model, execution="torch")

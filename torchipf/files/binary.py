@@ -129,13 +129,13 @@ def _read_arrays(archive: _Arrays, selection: Selection) -> Table:
     archive.check(names)
     rows = shapes[names[0]][:row_axes]
     if not rows:
-        raise archive.shape_error(names[0], "(rows,) or (rows, k)")
+        raise archive.shape_error(names[0], "(time,) or (time, k)")
     check_size(path, math.prod(rows) * len(selection.names), "values")
     if row_axes == 1 and not selection.sequence and math.prod(shapes.get("lengths", ())) > 1:
         raise archive.shape_error(names[0], "(sequences, time, k), beside `lengths`,")
     kept = _within_lengths(archive, rows) if row_axes == 2 else slice(None)
 
-    arrays = {name: _spread(archive, name, rows, name == selection.sequence) for name in names}
+    arrays = {name: _broadcast(archive, name, rows, name == selection.sequence) for name in names}
     columns = {}
     for column in selection.names:
         name, index = source_of[column]
@@ -165,7 +165,7 @@ def _list_columns(archive: _Arrays, row_axes: int) -> list[tuple[str, tuple[str,
     return columns
 
 
-def _spread(archive: _Arrays, name: str, rows: tuple[int, ...], is_id: bool) -> np.ndarray:
+def _broadcast(archive: _Arrays, name: str, rows: tuple[int, ...], is_id: bool) -> np.ndarray:
     """An array as (*rows, k). A scalar, a shared time axis or one id a sequence is repeated."""
     values = archive.load(name)
     if len(rows) == 2 and values.shape == (rows[:1] if is_id else rows[1:]):
@@ -204,7 +204,7 @@ def _to_arrow(values: np.ndarray) -> pa.Array:
 # NumPy
 
 _NUMPY_ADVICE = (
-    "Save plain arrays of shape (rows,) or (rows, k), with an array of ids for several sequences: "
+    "Save plain arrays of shape (time,) or (time, k), with an array of ids for several sequences: "
     "np.savez(path, y=np.concatenate(ys), id=np.repeat(range(len(ys)), lengths)), read with "
     "observations=[y] sequence=id. Or pad them to (sequences, time, k) and add an array `lengths`"
 )
@@ -261,7 +261,7 @@ def _describe(start: bytes) -> tuple[tuple[int, ...], np.dtype]:
 # MATLAB: vectors, matrices and scalars, also within structs
 
 _MATLAB_ADVICE = (
-    "Save full vectors, or matrices with a row for each step. "
+    "Save full vectors, or matrices with a row for each time step. "
     "Turn a table into a struct with table2struct(T, 'ToScalar', true)"
 )
 _HEADER_BYTES, _COMPRESSED = 128, 15
@@ -271,7 +271,7 @@ def read_matlab(path: Path, selection: Selection) -> Table:
     """Read the chosen variables. A field is `struct.field`, or `field` if no other is so named."""
     from scipy.io import loadmat  # Slow to import, and no other format needs it.
 
-    # SciPy meets a damaged file with errors of nearly every type.
+    # On a damaged file SciPy raises errors of nearly every type.
     with damage(path, "MATLAB", (Exception,)), warnings.catch_warnings(action="ignore"):
         _check_expansion(path)
         variables = loadmat(path, appendmat=False)
@@ -301,7 +301,7 @@ def _fields(name: str, values: Any) -> Iterator[tuple[str, np.ndarray]]:
     elif values.dtype.hasobject and values.size == 1 and isinstance(values.item(), np.ndarray):
         yield from _fields(name, values.item())
     else:
-        # A cell array, or a field of an array of structs, has an array for each row.
+        # A cell array, or a field of an array of structs, has an array for each time step.
         if values.dtype.hasobject and len({_kind(cell) for cell in values.flat} - {None}) == 1:
             cells = [cell.item() if _kind(cell) else None for cell in values.flat]
             values = np.array(cells).reshape(values.shape)

@@ -28,7 +28,7 @@ COMMENT = re.compile(r"(?!#(N/?[AVD]|[A-Z/0]+[!?])([\s,;|]|$)) *(#+|%+|//)")
 UNDECODED = re.compile("[\udc80-\udcff]")
 ASK_ENCODING = "name the file's code page, such as encoding=cp1252, or save it as UTF-8"
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -41,7 +41,7 @@ def _marked_encoding(path: Path, given: str | None) -> str | None:
     """The encoding that a byte-order mark or UTF-16's zero bytes show, else the given one."""
     with open_bytes(path) as file:
         start = file.read(4096)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
@@ -73,7 +73,7 @@ def read_lines(path: Path, encoding: str) -> Iterator[str]:
 
 
 def untabbed(lines: Iterable[str], separator: str) -> Iterable[str]:
-    """The lines with spaces for tabs, if both part the columns."""
+    """The lines with spaces for tabs, if both separate the columns."""
     return (line.replace("\t", " ") for line in lines) if separator == _BLANKS else lines
 
 
@@ -101,13 +101,13 @@ class _Row(NamedTuple):
 
 
 class _Sample:
-    """The rows that are not empty, under one separator."""
+    """The rows that are not empty, under one separator. `steps` are typical rows of data."""
 
     def __init__(self, lines: list[str], separator: str) -> None:
         self.separator = separator
         self.rows = [row for row in _rows(lines, separator) if any(row.cells)]
         self.plain = [row for row in self.rows if not row.is_comment]
-        # Titles and settings lie at the top, so the last rows show best what a step looks like.
+        # Titles and settings lie at the top, so the last rows show best what the data look like.
         steps = (row.cells for row in reversed(self.plain) if _may_be_step(row.cells))
         self.steps = list(islice(steps, _TYPICAL_ROWS))
         self.width = mode(map(len, self.steps)) if self.steps else 0
@@ -126,7 +126,7 @@ class _Sample:
         return any(map(_is_value, row.cells)) and not self._labels(row, codes)
 
     def only_labels(self, row: _Row, codes: Collection[str]) -> bool:
-        """Whether the row is one of titles, names or units: it has nothing that a step has."""
+        """Whether the row is one of titles, names or units: it has nothing that a time step has."""
         labels = self._labels(row, codes)
         # Among other units, a 1 is that of a ratio.
         cells = [cell for i, cell in enumerate(row.cells) if not (i and cell == "1" and labels > 1)]
@@ -181,7 +181,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[_Row]:
             reader = split([line] if mark else islice(lines, index, None), separator)
             cells = next(reader)[: -1 if ends_in_blank else None]
             if mark and (separator == _BLANKS or len(cells) == 1):
-                # NumPy writes a header as it was typed, whatever parts the columns below it.
+                # NumPy writes a header as it was typed, whatever separates the columns below it.
                 own = next((each for each in ";|," if each in content), _BLANKS)
                 cells = next(split(untabbed([content.strip()], own), own))
             cells = [cell.strip() for cell in cells]
@@ -194,7 +194,7 @@ def _rows(lines: list[str], separator: str) -> Iterator[_Row]:
 # A comma or a blank may stand within a cell, so those two come last.
 _SEPARATORS = "\t;|," + _BLANKS
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949")
-_MOMENT = re.compile(r"\S+ \d+:[\d:.]+$")  # One cell, although it has a blank.
+_DATE_AND_CLOCK = re.compile(r"\S+ \d+:[\d:.]+$")  # One cell, although it has a blank.
 _UNIT_ROWS = 3
 BY_POSITION = "header=false, and choose columns by their position from 0"
 
@@ -214,7 +214,7 @@ class Layout(NamedTuple):
     names: list[str]
     header_line: int | None
     preamble: int
-    """The count of lines above the first step."""
+    """The count of lines above the first time step."""
     padded: bool
     """Whether rows end in blanks that stand for no cell."""
 
@@ -245,7 +245,7 @@ def find_layout(path: Path, wanted: list[str], given: Dialect, codes: Collection
         _refuse_if_blanks_fit(path, sample, samples[-1])
     for row in takewhile(lambda row: sample.only_labels(row, codes), above_steps):
         preamble = row.last_line
-    # Commas in a single column are as likely to part cells as to mark decimals.
+    # Commas in a single column are as likely to separate cells as to mark decimals.
     separator = sample.separator if len(names) > 1 else given.separator or ","
     padded = any(row.ends_in_blank and len(row.cells) == len(names) for row in sample.plain)
     return Layout(encoding, separator, names, line, preamble, padded)
@@ -284,7 +284,7 @@ def _decode(
 def _find_header(
     path: Path, samples: list[_Sample], wanted: list[str], given: Dialect
 ) -> _Candidate | None:
-    """The row with most of the wanted names; of several, the one that fits the steps best."""
+    """The row with most of the wanted names; of several, the one that fits the data best."""
     if given.header is False:
         return None
     candidates = [each for sample in samples for each in _candidates(sample, wanted, given)]
@@ -307,7 +307,7 @@ def _candidates(sample: _Sample, wanted: list[str], given: Dialect) -> Iterator[
     spellings = [(name_key(name), name_key(f"{name}_0")) for name in wanted]
     for row in (row for row in sample.rows if given.header in (None, row.line)):
         fitting = sample.fitting(len(row.cells))
-        # Titles and names have blanks too, so those need rows that bear them out.
+        # Titles and names have blanks too, so those need rows that confirm the split.
         is_phrase = sample.width < 2 or re.search("[,;|]", "".join(row.cells))
         if sample.separator == _BLANKS and is_phrase and not (fitting or given.separator):
             continue
@@ -345,10 +345,10 @@ def _is_header(
         return True
     numbers = [cell for cell in row.cells if _is_value(cell)]
     doubt = (
-        f"{path}, line {row.line} may be a header of numbers, or the first step. "
+        f"{path}, line {row.line} may be a header of numbers, or the first time step. "
         f"Set header={row.line}, or {BY_POSITION}"
     )
-    # A header may number its columns, as pandas does, but a first step may hold 0 and 1 too.
+    # A header may number its columns, as pandas does, but the data may hold 0 and 1 too.
     first_column = [each.cells[0] for each in sample.plain[:3]]
     if first_column[:2] == ["", "0"]:  # pandas' index
         return True
@@ -369,7 +369,11 @@ def _refuse_if_blanks_fit(path: Path, chosen: _Sample, blanks: _Sample) -> None:
     if blanks.fitting(blanks.width) >= max(chosen.fitting(chosen.width), 1):
         for step, rival in zip(chosen.steps, blanks.steps, strict=False):
             ours, theirs = _numbers(step), _numbers(rival)
-            if theirs != ours and len(theirs) >= len(ours) and not any(map(_MOMENT.match, step)):
+            if (
+                theirs != ours
+                and len(theirs) >= len(ours)
+                and not any(map(_DATE_AND_CLOCK.match, step))
+            ):
                 raise _two_separators(path, chosen, blanks)
 
 

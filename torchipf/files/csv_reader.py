@@ -1,4 +1,4 @@
-"""The steps of a text file: the rows below its header that are no comments and are not empty."""
+"""Reading CSV and other delimited text. Below the header, each row with content is a time step."""
 
 import csv
 import warnings
@@ -71,7 +71,7 @@ def _next_block(path: Path, rows: Rows, chosen: list[int], lines: array) -> pa.A
 
 
 def _uncommented(path: Path, layout: Layout, selection: Selection) -> Rows:
-    """The rows that are no comments. If there is none, the mark belongs to ids such as #1."""
+    """The rows that are not comments. If there are none, the mark belongs to ids such as #1."""
     row_like = array("q")
 
     def is_row_like(line: str) -> bool:
@@ -117,7 +117,7 @@ def _rows(path: Path, layout: Layout, keep: Callable[[int, str], bool]) -> Rows:
     except csv.Error as error:
         raise FileError(
             f"{path}, line {start}: a quote is not closed properly ({error}). "
-            f"Repair the line, or, if {layout.separator!r} does not part the columns, set separator"
+            f"Repair the line, or, if {layout.separator!r} is not the separator, set separator"
         ) from None
 
 
@@ -126,7 +126,7 @@ def _steps(
 ) -> Rows:
     """The rows that are time steps, each checked against the header's width."""
     if selection.time or selection.sequence:
-        empty_rows = "skip"  # A step would have filled those columns.
+        empty_rows = "skip"  # A time step would have filled those columns.
     width = max(index for index, name in enumerate(layout.names) if name) + 1
     doubtful_line = last = None
     for line, row in rows:
@@ -141,8 +141,8 @@ def _steps(
             raise _width_error(path, layout, line, len(row), width)
         if doubtful_line and empty_rows is None:
             doubt = (
-                f"{path}, line {doubtful_line}: this empty row may be a step with nothing "
-                "observed, or no step. Set empty_rows=missing or empty_rows=skip"
+                f"{path}, line {doubtful_line}: this empty row may be a time step with nothing "
+                "observed, or no time step. Set empty_rows=missing or empty_rows=skip"
             )
             if not selection.inputs:
                 raise FileError(doubt)
@@ -151,7 +151,7 @@ def _steps(
         last = line, row
         yield last
     if last and last[1][0].strip(" :").casefold() in ("total", "sum") and width > 1:
-        raise FileError(f"{path}, line {last[0]}: this row is a total and no step; delete it")
+        raise FileError(f"{path}, line {last[0]}: this row is a total, not a time step; delete it")
 
 
 def _width_error(path: Path, layout: Layout, line: int, count: int, width: int) -> FileError:

@@ -106,8 +106,8 @@ def _is_usual(values: np.ndarray) -> np.ndarray:
     return np.isin(size.astype(np.float32), _USUAL_CODES) | (size == _HUGE)
 
 
-def warn_of_a_code(table: Table, name: str, values: np.ndarray, is_input: bool) -> None:
-    """Warn of a value that lies far from all others, and is a usual code or keeps coming back."""
+def warn_of_missing_code(table: Table, name: str, values: np.ndarray, is_input: bool) -> None:
+    """Warn of a value that lies far from all others, and is a usual code or is repeated."""
     known = values[~np.isnan(values)]
     for code in (known.min(), known.max()) if len(known) else ():
         repeats, is_usual = known == code, _is_usual(code)

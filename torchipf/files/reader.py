@@ -17,7 +17,7 @@ from torchipf.files.csv_layout import Dialect
 from torchipf.files.csv_reader import read_delimited
 from torchipf.files.errors import FileError, accessing
 from torchipf.files.formats import find_format
-from torchipf.files.numbers import find_decimal, to_numbers, warn_of_a_code
+from torchipf.files.numbers import find_decimal, to_numbers, warn_of_missing_code
 from torchipf.files.sequences import Sequences
 from torchipf.files.table import DATASET_VERSION, Selection, Table, quoted
 from torchipf.files.times import first_steps, read_times, time_steps
@@ -56,15 +56,16 @@ def read_sequences(
         path: The file. Its content decides the format. Text may be compressed.
         observations: The columns of `y`. Empty cells are missing.
         inputs: The columns of each named input, as `{"u": ["left", "right"]}`. Cells may be
-            empty only in rows without an observation.
+            empty only at time steps without an observation.
         states: Columns of true states. Empty cells are unknown.
         time: A column of numbers or dates that never fall within a sequence, or the columns of
-            a date and a clock. It adds the input `dt`, the time since the row before, unless
-            `inputs` has a `dt` of its own.
+            a date and a clock. It adds the input `dt`, the time since the previous time step,
+            unless `inputs` has a `dt` of its own.
         sequence: A column of ids that tells sequences apart. Their rows may interleave.
         missing: Numbers or words that mark a missing value, as `[-999, "inf"]`, or those of each
             column, as `{"range": 0}`. With `[]` there is no warning of a likely code.
-        first_dt: `dt` from the prior to a sequence's first row. Default: its first step above 0.
+        first_dt: `dt` from the prior to a sequence's first time step. Default: its first `dt`
+            above 0.
         time_unit: One unit of `dt`, in the column's own unit, or in seconds for dates: 1000 turns
             milliseconds into seconds, and 86400 counts dates in days.
         date_format: A `strptime` format, or "number", where the dates are ambiguous.
@@ -73,7 +74,7 @@ def read_sequences(
             of those two and , ; | that fits.
         header: The line of the column names, counted from 1, or False if there is none.
         decimal: "." or ",", where the numbers do not show it.
-        empty_rows: "skip" or "missing", where an empty row may be a step with nothing observed.
+        empty_rows: "skip" or "missing", where an empty row may be an unobserved time step.
     """
     separator = "\t" if separator in ("tab", r"\t") else separator
     _check_options(first_dt, time_unit, separator, header, decimal, empty_rows)
@@ -93,10 +94,12 @@ def read_sequences(
             codes = chosen.codes(name)
             values = to_numbers(table, name, decimal, codes or ())
             if needed is not None:
-                problem = "is missing, but an input needs every row that has an observation"
+                problem = (
+                    "is missing, but an input is needed at every time step with an observation"
+                )
                 table.refuse(name, np.isnan(values) & needed, problem)
             if codes != []:
-                warn_of_a_code(table, name, values, is_input=needed is not None)
+                warn_of_missing_code(table, name, values, is_input=needed is not None)
             result[:, index] = values[order]
         return torch.from_numpy(result)
 
@@ -204,7 +207,7 @@ def _check_version(table: Table, decimal: str) -> None:
 
 
 def _group(table: Table) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The ids, the rows that each has, and the order that puts each sequence's rows together."""
+    """The ids, their lengths, and the order of the table's rows that keeps a sequence together."""
     name = table.selection.sequence
     if not name:
         rows = len(table.columns[table.selection.observations[0]])

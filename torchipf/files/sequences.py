@@ -19,9 +19,9 @@ class Batch(NamedTuple):
     y: Tensor
     """(batch, time, m), NaN where missing and in the padding."""
     inputs: dict[str, Tensor]
-    """Each (batch, time, k). The padding repeats the last row, so that models stay finite."""
+    """Each (batch, time, k). The padding repeats the last time step, so models stay finite."""
     lengths: Tensor
-    """(batch,) rows that are not padding."""
+    """(batch,) time steps that are not padding."""
     states: Tensor | None
     """(batch, time, s) true states, NaN where unknown and in the padding."""
 
@@ -30,27 +30,28 @@ class Batch(NamedTuple):
 class Sequences:
     """A file's sequences, one after the other in order of first appearance, with no padding.
 
-    `len()` counts the sequences, and `pad` makes a batch of them.
+    `len()` counts the sequences, and `pad` makes a batch of them. In the shapes below, `steps` is
+    the number of time steps in all sequences together.
     """
 
     y: Tensor
-    """(rows, m) float64 observations, NaN where missing."""
+    """(steps, m) float64 observations, NaN where missing."""
     inputs: dict[str, Tensor]
-    """Each (rows, k) float64, perhaps NaN where nothing is observed. A time column adds `dt`."""
+    """Each (steps, k) float64, perhaps NaN where nothing is observed. A time column adds `dt`."""
     states: Tensor | None
-    """(rows, s) float64 true states, NaN where unknown."""
+    """(steps, s) float64 true states, NaN where unknown."""
     lengths: Tensor
-    """(sequences,) rows in each sequence."""
+    """(sequences,) time steps in each sequence."""
     time: Tensor | None
-    """(rows,) float64 in the unit of `dt`, for plots. Dates count from the earliest."""
+    """(steps,) float64 in the unit of `dt`, for plots. Dates count from the earliest."""
     ids: list[str]
     """Each sequence's id as the file spells it; "0", "1", ... without a sequence column."""
     observation_names: list[str]
     state_names: list[str]
     labels: dict[str, pa.Array]
-    """The file's own sequence and time columns by name, each (rows,), for writing back."""
+    """The file's own sequence and time columns by name, each (steps,), for writing back."""
     file_rows: Tensor
-    """(rows,) each row's position among the file's rows, which differs if ids interleave."""
+    """(steps,) each time step's row in the file. It is out of order if ids interleave."""
     path: Path
     time_columns: int = 1
     """How many of the labels, counted from the last, hold the time if there is one."""
@@ -60,13 +61,13 @@ class Sequences:
 
     def __repr__(self) -> str:
         return (
-            f"Sequences({len(self)} in {len(self.y)} rows, "
+            f"Sequences({len(self)} in {len(self.y)} time steps, "
             f"observations={self.observation_names}, inputs={list(self.inputs)})"
         )
 
     @cached_property
     def offsets(self) -> Tensor:
-        """(sequences,) the row at which each sequence starts."""
+        """(sequences,) the index in `y` at which each sequence starts."""
         return self.lengths.cumsum(0) - self.lengths
 
     def pad(
@@ -77,9 +78,9 @@ class Sequences:
         *,
         dtype: torch.dtype = torch.float64,
     ) -> Batch:
-        """Copy steps `start:stop` of the sequences `indices` (default: all) into a batch.
+        """Copy time steps `start:stop` of the sequences `indices` (default: all) into a batch.
 
-        The batch is as long as its longest member. One that ended before `start` has length 0.
+        The batch is as long as its longest sequence. One that ended before `start` has length 0.
         """
         if start < 0 or (stop is not None and stop < start):
             raise ValueError(f"expected 0 <= start <= stop, but got start={start}, stop={stop}")
@@ -94,12 +95,12 @@ class Sequences:
         )
 
         steps = torch.arange(longest)
-        rows = offsets[:, None] + torch.minimum(start + steps, whole[:, None] - 1)
+        index = offsets[:, None] + torch.minimum(start + steps, whole[:, None] - 1)
         padding = (steps >= lengths[:, None])[..., None]
 
         def measured(values: Tensor) -> Tensor:
-            return values[rows].to(dtype).masked_fill_(padding, torch.nan)
+            return values[index].to(dtype).masked_fill_(padding, torch.nan)
 
-        inputs = {name: values[rows].to(dtype) for name, values in self.inputs.items()}
+        inputs = {name: values[index].to(dtype) for name, values in self.inputs.items()}
         states = None if self.states is None else measured(self.states)
         return Batch(measured(self.y), inputs, lengths, states)

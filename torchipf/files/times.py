@@ -1,4 +1,4 @@
-"""Numeric, epoch and date times, and the steps between them."""
+"""Numeric, epoch and date times, and the intervals `dt` between them."""
 
 import re
 from contextlib import suppress
@@ -78,7 +78,7 @@ def read_times(table: Table, decimal: str, date_format: str | None) -> Times:
 
 
 def _joined(table: Table) -> tuple[Table, str]:
-    """The table with its time columns as one, parted by spaces, and the name of that one."""
+    """The table with its time columns as one, separated by spaces, and the name of that one."""
     names = table.selection.time
     if len(names) == 1:
         return table, names[0]
@@ -123,13 +123,13 @@ def _refuse_packed_dates(table: Table, name: str, column: pa.Array) -> None:
         )
 
 
-def _from_temporal(moments: pa.Array, labels: dict[str, pa.Array]) -> Times:
-    if pa.types.is_date(moments.type):
-        moments = moments.cast(pa.timestamp("ms"))
-    elif pa.types.is_time(moments.type):
-        moments = moments.cast(pa.time64("ns"))
-    ticks = moments.cast(pa.int64()).to_numpy()
-    return Times(ticks - ticks.min(), _TICKS_A_SECOND[moments.type.unit], labels)
+def _from_temporal(stamps: pa.Array, labels: dict[str, pa.Array]) -> Times:
+    if pa.types.is_date(stamps.type):
+        stamps = stamps.cast(pa.timestamp("ms"))
+    elif pa.types.is_time(stamps.type):
+        stamps = stamps.cast(pa.time64("ns"))
+    ticks = stamps.cast(pa.int64()).to_numpy()
+    return Times(ticks - ticks.min(), _TICKS_A_SECOND[stamps.type.unit], labels)
 
 
 def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
@@ -139,14 +139,14 @@ def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
     table.refuse(
         name, pc.xor(zoned, zoned[0]), "and the first row must both state a time zone, or neither"
     )
-    # Each trial costs a millisecond, and a format fits only if the cell has its punctuation.
+    # Each attempt costs a millisecond, and a format fits only if the cell has its punctuation.
     marks = set(cells[0].as_py())
     likely = [form for form in formats if len(formats) == 1 or set(form) & set("/.,:") <= marks]
     fitting = [form for form in likely if _to_moments(cells[:1], form)[0].is_valid]
     readings = {form: _to_moments(cells, form) for form in fitting}
-    whole = {form: moments for form, moments in readings.items() if not moments.null_count}
+    whole = {form: stamps for form, stamps in readings.items() if not stamps.null_count}
     if not whole:
-        row = max((first(moments.is_null()) or 0 for moments in readings.values()), default=0)
+        row = max((first(stamps.is_null()) or 0 for stamps in readings.values()), default=0)
         expected = (
             f"a date like {quoted(cells[0])}" if row else "a number or a date in a known form"
         )
@@ -154,11 +154,11 @@ def _parse_dates(table: Table, name: str, formats: tuple[str, ...]) -> pa.Array:
         if len(formats) == 1:
             expected, hint = f"a date with date_format={formats[0]!r}", "Correct one of the two"
         raise table.error(name, row, f"is not {expected}. {hint}")
-    (form, moments), *others = whole.items()
+    (form, stamps), *others = whole.items()
     for other_form, other in others:
-        problem = f"has two readings. Set date_format={form!r} or date_format={other_form!r}"
-        table.refuse(name, pc.not_equal(moments, other), problem)
-    return moments
+        problem = f"is ambiguous. Set date_format={form!r} or date_format={other_form!r}"
+        table.refuse(name, pc.not_equal(stamps, other), problem)
+    return stamps
 
 
 def _to_moments(cells: pa.Array, form: str) -> pa.Array:
@@ -167,19 +167,19 @@ def _to_moments(cells: pa.Array, form: str) -> pa.Array:
     # pandas would read the words "now" and "today" off the clock.
     cells = pc.if_else(pc.match_substring_regex(cells, r"\d"), cells, None)
     try:
-        moments = pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce")
+        stamps = pd.to_datetime(cells.to_pandas(), format=form, utc=True, errors="coerce")
     except (ValueError, re.error) as error:
         raise FileError(f"date_format={form!r} is not valid: {error}") from error
     # By way of NumPy, since an older Arrow reads a zoned series in a way that pandas deprecates.
-    return pa.array(moments.dt.tz_localize(None).to_numpy(), from_pandas=True)
+    return pa.array(stamps.dt.tz_localize(None).to_numpy(), from_pandas=True)
 
 
 def time_steps(table: Table, times: Times, order: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """The time from each row's predecessor, in the given order; 0 where a sequence starts."""
+    """The time since the previous time step, in the given order; 0 where a sequence starts."""
     ticks = times.ticks[order]
-    steps = np.diff(ticks, prepend=ticks[:1])
-    steps[starts] = 0
-    if (row := first(steps < 0)) is not None:
+    dt = np.diff(ticks, prepend=ticks[:1])
+    dt[starts] = 0
+    if (row := first(dt < 0)) is not None:
         (table, name), before = _joined(table), order[row - 1]
         hint = "" if table.selection.sequence else ", or set sequence if there are several"
         if re.match(r"\d+:", str(table.columns[name][before])):
@@ -190,19 +190,19 @@ def time_steps(table: Table, times: Times, order: np.ndarray, starts: np.ndarray
             f"is earlier than {quoted(table.columns[name][before])} on {table.place(before)}. "
             f"Sort the rows by time{hint}",
         )
-    return steps / times.scale
+    return dt / times.scale
 
 
-def first_steps(table: Table, steps: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Each sequence's first step above zero; where it has none, the median of the others'."""
-    moving = np.flatnonzero(steps)
+def first_steps(table: Table, dt: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Each sequence's first `dt` above zero; where it has none, the median of the others'."""
+    moving = np.flatnonzero(dt)
     if not len(moving):
         raise FileError(
-            f"{table.path}: no sequence has two different times, so the step into the first row "
+            f"{table.path}: no sequence has two different times, so the dt of the first time step "
             "is unknown. Set first_dt"
         )
     owners, earliest = np.unique(np.searchsorted(starts, moving, "right") - 1, return_index=True)
-    known = steps[moving[earliest]]
+    known = dt[moving[earliest]]
     result = np.full(len(starts), np.median(known))
     result[owners] = known
     return result

@@ -86,9 +86,9 @@ def write_dataset(
     Args:
         path: Ends in .csv, .tsv, .parquet or .npz. It is written atomically.
         y: (batch, time, m) observations, NaN where missing.
-        inputs: Each (batch, time, k). An uneven step is the input `dt`.
+        inputs: Each (batch, time, k). Uneven time steps are given by the input `dt`.
         states: (batch, time, n) true states.
-        lengths: (batch,) rows to keep of each sequence. Default: all.
+        lengths: (batch,) time steps to keep of each sequence. Default: all.
         protect: Input files, which `path` must not replace.
     """
     check_suffix(path)
@@ -149,7 +149,7 @@ class EstimateWriter:
     """Takes the chunks of one output file, in any order. `write_estimates` makes one.
 
     `values` maps a field's name to a (batch, time) or (batch, time, k) tensor, for the sequences
-    `indices` (default: all). A field stays empty in the rows for which it was not given.
+    `indices` (default: all). A field stays empty at the time steps for which it was not given.
     """
 
     def __init__(
@@ -179,7 +179,7 @@ class EstimateWriter:
     def write_forecast(
         self, values: Mapping[str, Tensor], indices: Sequence[int] | Tensor | None = None
     ) -> None:
-        """Take the `horizon` steps that follow the last row of each sequence."""
+        """Take the `horizon` time steps that follow the end of each sequence."""
         chosen, steps = self._grid(values, indices)
         if len(steps) != self._horizon:
             raise ValueError(f"values has {len(steps)} steps, but horizon is {self._horizon}")
@@ -210,14 +210,14 @@ class EstimateWriter:
             names = self._components.get(name)
             expected = self._fields[name].shape[1:] if names is None else (len(names),)
             if block.shape[1:] != expected:
-                raise ValueError(f"{name} has rows of shape {block.shape[1:]}, not {expected}")
+                raise ValueError(f"{name} has shape {block.shape[1:]} a time step, not {expected}")
             self._fields[name][rows.numpy()] = block
         self._written[rows.numpy()] = True
 
     def _finish(self, path: Path) -> None:
         if not self._written.all():
             raise ValueError(
-                f"{(~self._written).sum()} of {len(self._written)} rows were not written"
+                f"{(~self._written).sum()} of {len(self._written)} time steps were not written"
             )
         labels, step = self._labels(as_text=path.suffix.lower() in (".csv", ".tsv"))
         version = np.full(len(step), ESTIMATES_VERSION, np.int8)
@@ -225,7 +225,7 @@ class EstimateWriter:
         arrays, components = dict(labels), {}
         for name, values in own.items():
             parts = self._components.get(name, ())
-            # The user's columns keep their names, and ours give way.
+            # The user's columns keep their names, and ours get a trailing underscore.
             while labels.keys() & {name, *_column_names(name, values.shape, parts)}:
                 name += "_"
             arrays[name], components[name] = values, parts
@@ -256,15 +256,15 @@ def write_estimates(
 ) -> Iterator[EstimateWriter]:
     """Yield an `EstimateWriter`, and write its file atomically when the block succeeds.
 
-    Chunks wait on disk, not in memory. Row i of the output answers row i of the input, and
-    carries its sequence and time columns. Forecasts come after all of those.
+    Chunks wait on disk, not in memory. Row i of the output table belongs to row i of the input,
+    and carries its sequence and time columns. Forecasts come after all of those.
 
     Args:
         path: Ends in .csv, .tsv, .parquet or .npz.
         sequences: What was filtered. Its file is never replaced.
         components: Names for a field's columns: `{"mean": ["x", "y"]}` gives mean_x and mean_y
             in place of mean_0 and mean_1.
-        horizon: The steps of forecast that will be written for each sequence.
+        horizon: The time steps of forecast that will be written for each sequence.
         protect: Other input files, which `path` must not replace.
     """
     check_suffix(path)

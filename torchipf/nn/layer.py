@@ -14,7 +14,7 @@ from torchipf.model.tensors import Inputs, check_count, select
 from torchipf.nn.networks import MLP
 from torchipf.nn.wrappers import VaryingNoise
 
-# The input under which the model's parts can read the row that they are filtering.
+# The input under which the model's parts can read the features of the current time step.
 _FEATURES = "features"
 _STEP = 0.2
 
@@ -23,8 +23,8 @@ class FilterLayer(nn.Module):
     """A recurrent layer that takes its features as noisy observations of a latent state.
 
     By default every part is learned. The dynamics are a slow, damped rotation plus an MLP, the
-    observation is affine, and each row's features set their own noise, so that an encoder can
-    say how far to trust it. Any part may read the row itself, as the input `features`.
+    observation is affine, and each time step's features set their own noise, so that an encoder
+    can say how far to trust them. Any part may read those features, as the input `features`.
 
     Args:
         input_size: the number of features.
@@ -74,7 +74,7 @@ class FilterLayer(nn.Module):
         inputs: Inputs | None = None,
         generator: Generators = None,
     ) -> tuple[Tensor | PackedSequence, Any]:
-        """The filtered means, laid out like the features, and the state after each last row.
+        """The filtered means, laid out like the features, and each sequence's final state.
 
         Args:
             features: (batch, time, input_size), or packed, or one sequence as (time, input_size).
@@ -123,12 +123,12 @@ class FilterLayer(nn.Module):
     def _laid_out(self, output: Tensor, like: Tensor | PackedSequence) -> Tensor | PackedSequence:
         """(batch, time, k) in the layout of `like`."""
         if isinstance(like, PackedSequence):
-            # Keep the caller's own order of equally long sequences, so that the rows line up.
+            # Keep the caller's own order of equally long sequences, so that the outputs line up.
             ordered = output if like.sorted_indices is None else output[like.sorted_indices]
             present = torch.arange(len(output)) < like.batch_sizes.unsqueeze(-1)
-            rows = ordered.transpose(0, 1)[present]
+            data = ordered.transpose(0, 1)[present]
             return PackedSequence(
-                rows, like.batch_sizes, like.sorted_indices, like.unsorted_indices
+                data, like.batch_sizes, like.sorted_indices, like.unsorted_indices
             )
         if like.ndim == 2:
             return output.squeeze(0)
@@ -154,8 +154,8 @@ class LatentDynamics(nn.Module):
 def _default_parts(input_size: int, state_size: int) -> dict[str, Any]:
     observation = nn.Linear(state_size, input_size)
     nn.init.orthogonal_(observation.weight)
-    row = {_FEATURES: input_size}
-    trust = MLP(0, input_size, (), inputs=row, output_scale=3.0, start_at_zero=True)
+    widths = {_FEATURES: input_size}
+    trust = MLP(0, input_size, (), inputs=widths, output_scale=3.0, start_at_zero=True)
     return {
         "dynamics": LatentDynamics(state_size),
         "observation": observation,

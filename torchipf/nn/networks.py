@@ -75,7 +75,7 @@ def _of_width(name: str, value: Tensor, width: int) -> Tensor:
 
 
 class StencilField(nn.Module, ABC):
-    """dxⱼ/dt = rule(xⱼ₋ᵣ, ..., xⱼ₊ᵣ), with indices that wrap, on a ring of any size."""
+    """dxⱼ/dt = rule(xⱼ₋ᵣ, ..., xⱼ₊ᵣ): one rule for each component of a periodic grid."""
 
     def __init__(self, radius: int) -> None:
         super().__init__()
@@ -108,7 +108,7 @@ class StencilField(nn.Module, ABC):
 class QuadraticField(StencilField):
     """dxⱼ/dt = constant + Σₐ linear[a] pₐ + Σₐ≤ᵦ quadratic[a, b] pₐpᵦ, started at zero.
 
-    p = (xⱼ₋ᵣ, ..., xⱼ₊ᵣ) on a ring. The part of `quadratic` below the diagonal stays zero.
+    p = (xⱼ₋ᵣ, ..., xⱼ₊ᵣ) on a periodic grid. `quadratic` stays zero below its diagonal.
 
     Args:
         radius: r.

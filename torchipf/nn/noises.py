@@ -50,7 +50,7 @@ class SharedNoise(nn.Module):
     Args:
         source: the sources' covariance, in any Gaussian form.
         gain: G, how much of each source each component gets: a (d, k) matrix, or a function of
-            the state and inputs that returns (rows, d, k).
+            the state and inputs that returns (batch, d, k).
     """
 
     gain: Tensor | Callable[..., Tensor]

@@ -1,4 +1,4 @@
-"""Where a state or an observation lives. All geometry is here, and none is in a filter."""
+"""The manifolds on which states and observations live. All geometry is here, none in a filter."""
 
 from torchipf.spaces.base import Space
 from torchipf.spaces.flat import Angle, Interval, Real

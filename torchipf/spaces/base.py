@@ -16,7 +16,9 @@ Calls = dict[str, tuple[Callable[..., Tensor], tuple[Tensor, Tensor]]]
 
 
 class Space(ABC):
-    """A set of points (..., size), with steps (..., degrees of freedom) between them.
+    """A manifold: points (..., size), with steps (..., degrees of freedom) between them.
+
+    A step is a tangent vector. `plus` is the retraction, and `minus` is its inverse.
 
     Means are points. Variances, covariances and additive noise describe steps. The stable
     interface is `plus`, `minus` and `mean`, and a space of your own needs only the first two.
@@ -27,7 +29,7 @@ class Space(ABC):
     """
 
     flat = False
-    # Whether `carry` mixes the components of a step, so that a root is no longer triangular.
+    # Whether `carry` mixes a step's components, so that a Cholesky factor is no longer triangular.
     mixes = False
 
     @abstractmethod
@@ -122,20 +124,20 @@ class Space(ABC):
     # Gaussians
 
     def place(self, z: Tensor, root: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the root on the space, of the Gaussian with mean z in a chart."""
-        mean, rows = self.carry(z, root, anchor)
+        """The mean and Cholesky factor on the space, of the Gaussian with mean z in a chart."""
+        mean, root = self.carry(z, root, anchor)
         if self.mixes:
-            rows = linalg.cholesky_of_sum(rows, rows.new_zeros(1, rows.shape[-1]))
-        return mean, rows
+            root = linalg.cholesky_of_sum(root, root.new_zeros(1, root.shape[-1]))
+        return mean, root
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        """The point of z, and deviations (..., k, d) around z as steps from that point."""
-        return self.point(z, anchor), rows
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        """The point of z, and deviations (..., k, d) around z transported to steps from it."""
+        return self.point(z, anchor), deviations
 
-    # Readings with gaps
+    # Observations with missing values
 
     def observed(self, y: Tensor) -> Tensor:
-        """The degrees of freedom that a reading fixes, where NaN marks a missing number."""
+        """The degrees of freedom that an observation fixes, where NaN marks a missing number."""
         return (~y.isnan().any(-1, keepdim=True)).expand(*y.shape[:-1], self.freedom(y.shape[-1]))
 
     def difference(self, y: Tensor, x: Tensor) -> Tensor:

@@ -77,7 +77,7 @@ class Wrapping(Flat):
         return self._turned(x, x)
 
     def anchor(self, points: Tensor, weights: Tensor) -> Tensor:
-        points = points.nan_to_num(0, 0, 0)  # A lost point has weight 0, but 0 × NaN is NaN.
+        points = points.nan_to_num(0, 0, 0)  # A diverged point has weight 0, but 0 × NaN is NaN.
         sine, cosine = (
             (weights.unsqueeze(-1) * part).sum(-2) for part in (points.sin(), points.cos())
         )
@@ -118,16 +118,16 @@ class Angle(Wrapping):
         return "Angle()"
 
 
-# A sigma point goes at most this share of the way to a limit, and shrinks at most so many times.
-_SHARE_OF_ROOM, _MOST_EXCESS = 0.95, 64
+# A sigma point goes at most this fraction of the way to a limit, and shrinks at most so many times.
+_FRACTION_OF_ROOM, _MOST_EXCESS = 0.95, 64
 
 
 @dataclass(frozen=True)
 class Interval(Flat):
     """One number from `low` to `high`, either of which may be infinite. A step stops at a limit.
 
-    Variances are in the number's own units. A prior is cut off at the limits, and a bank's mean
-    and variance are those of a Gaussian that is cut off there.
+    Variances are in the number's own units. A prior is truncated at the limits, and a bank's mean
+    and variance are those of a Gaussian that is truncated there.
     """
 
     low: float
@@ -150,9 +150,9 @@ class Interval(Flat):
 
     def excess(self, x: Tensor, steps: Tensor) -> Tensor:
         room = torch.minimum(x - self.low, self.high - x).clamp_max(torch.finfo(x.dtype).max)
-        room = torch.maximum(_SHARE_OF_ROOM * room.unsqueeze(-2), steps.abs() / _MOST_EXCESS)
+        room = torch.maximum(_FRACTION_OF_ROOM * room.unsqueeze(-2), steps.abs() / _MOST_EXCESS)
         return steps.abs() / torch.where(room > 0, room, 1)
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        z, rows = truncation.settle(z, rows, Bound(0, self.low, self.high))
-        return self.confine(z), rows
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        z, deviations = truncation.settle(z, deviations, Bound(0, self.low, self.high))
+        return self.confine(z), deviations

@@ -1,6 +1,6 @@
 """Poses: a position with a rotation, in the plane and in space.
 
-A step moves and turns at once, along an arc. So a Gaussian of steps bends as the positions of a
+A step moves and turns at once, along an arc. So a Gaussian of steps curves as the positions of a
 vehicle with an uncertain heading do. This is the left-invariant error of the group, written along
 the world's axes, where the variances of the position mean what they seem to.
 """
@@ -41,9 +41,9 @@ class SE2(Space):
     def excess(self, x: Tensor, steps: Tensor) -> Tensor:
         return turns_too_far(steps[..., 2:])
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        turned = SE2.rotate(z.unsqueeze(-2), rows[..., :2])
-        return self.point(z, anchor), torch.cat([turned, rows[..., 2:]], -1)
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        turned = SE2.rotate(z.unsqueeze(-2), deviations[..., :2])
+        return self.point(z, anchor), torch.cat([turned, deviations[..., 2:]], -1)
 
     def observed(self, y: Tensor) -> Tensor:
         return ~y.isnan()
@@ -113,9 +113,9 @@ class SE3(Space):
     def excess(self, x: Tensor, steps: Tensor) -> Tensor:
         return turns_too_far(steps[..., 3:])
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
         turn = SO3.exp(z[..., None, 3:])
-        turned = [SO3.rotate(turn, part) for part in rows.split(3, -1)]
+        turned = [SO3.rotate(turn, part) for part in deviations.split(3, -1)]
         return self.point(z, anchor), torch.cat(turned, -1)
 
     def observed(self, y: Tensor) -> Tensor:

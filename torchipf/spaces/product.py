@@ -108,8 +108,8 @@ class Product(Space):
         found = [excess for excess in each if excess is not None]
         return functools.reduce(torch.maximum, found) if found else None
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        each = [space.carry(b, c, a) for space, a, b, c in self._split([anchor], [z, rows])]
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        each = [space.carry(b, c, a) for space, a, b, c in self._split([anchor], [z, deviations])]
         return _joined([point for point, _ in each]), _joined([moved for _, moved in each])
 
     def observed(self, y: Tensor) -> Tensor:
@@ -136,12 +136,12 @@ class Product(Space):
         return [s.freedom(own) for s, own in zip(self.factors, self._sizes(size), strict=True)]
 
     def _split(self, points: Sequence[Tensor], steps: Sequence[Tensor] = ()) -> Iterator[Any]:
-        """Each factor, with its share of each of the points and then of the steps."""
+        """Each factor, with its slice of each of the points and then of the steps."""
         size = points[0].shape[-1]
         self.check(size, "the space", "the point")
-        shares = [x.split(self._sizes(size), -1) for x in points]
-        shares += [step.split(self._freedoms(size), -1) for step in steps]
-        return zip(self.factors, *shares, strict=True)
+        slices = [x.split(self._sizes(size), -1) for x in points]
+        slices += [step.split(self._freedoms(size), -1) for step in steps]
+        return zip(self.factors, *slices, strict=True)
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

@@ -31,7 +31,7 @@ class SO3(Space):
         return SO3.log(SO3.compose(x, SO3.inverse(y)))
 
     def confine(self, x: Tensor) -> Tensor:
-        # The filters put zeros in place of a lost member, and those must stay finite.
+        # The filters put zeros in place of a diverged member, and those must stay finite.
         return x * _square(x).clamp_min(torch.finfo(x.dtype).eps).rsqrt()
 
     def excess(self, x: Tensor, steps: Tensor) -> Tensor:

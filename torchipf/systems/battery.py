@@ -1,4 +1,4 @@
-"""A lithium-ion cell as an equivalent circuit, whose charge is to be told from its voltage."""
+"""A lithium-ion cell as an equivalent circuit, whose state of charge is estimated."""
 
 import math
 
@@ -18,7 +18,7 @@ def battery(
     charge_deviation: float = 0.001,
     charge_drift: float = 1e-10,
 ) -> StateSpaceModel:
-    """The state is the charge, as a share of the capacity, and the voltages of two RC branches.
+    """The state is the charge, as a fraction of the capacity, and two RC branches' voltages.
 
     It takes the inputs `current` (A, positive when charging) and `dt` (s), and observes the
     voltage. The open-circuit curve, the resistances, the time constants and the noise are
@@ -36,8 +36,8 @@ def battery(
         raise ValueError(f"charge is {charge}, but must lie between 0 and 1")
     return StateSpaceModel(
         dynamics=Circuit(capacity),
-        observation=Terminal(),
-        process_noise=Wander(charge_drift),
+        observation=TerminalVoltage(),
+        process_noise=RandomWalkNoise(charge_drift),
         observation_noise=DiagonalNoise([1e-4]),
         prior=Gaussian([charge, 0.0, 0.0], [charge_deviation**2, 1e-6, 1e-6]),
         state_space=Product(Interval(0, 1), Real(2)),
@@ -55,12 +55,12 @@ class Circuit(nn.Module):
 
     def forward(self, x: Tensor, current: Tensor, dt: Tensor) -> Tensor:
         charge, branches = x[..., :1], x[..., 1:]
-        share = -(-dt / self.log_time_constant.exp()).expm1()
-        branches = branches.lerp(self.log_resistance.exp() * current, share)
+        fraction = -(-dt / self.log_time_constant.exp()).expm1()
+        branches = branches.lerp(self.log_resistance.exp() * current, fraction)
         return torch.cat([charge + current * dt / self.coulombs, branches], -1)
 
 
-class Terminal(nn.Module):
+class TerminalVoltage(nn.Module):
     """From the voltage of a full cell, the curve drops by a positive amount in each piece."""
 
     def __init__(self) -> None:
@@ -75,8 +75,8 @@ class Terminal(nn.Module):
         return at_rest + self.log_resistance.exp() * current + x[..., 1:].sum(-1, keepdim=True)
 
 
-class Wander(nn.Module):
-    """Variances that grow in proportion to the time between two rows."""
+class RandomWalkNoise(nn.Module):
+    """Variances that grow in proportion to `dt`."""
 
     def __init__(self, charge_drift: float) -> None:
         super().__init__()

@@ -22,8 +22,8 @@ def growth(
 ) -> StateSpaceModel:
     """xₜ = decay·x + gain·x/(1 + x²) + drive·cos(1.2t) + w and yₜ = xₜ²/20 + v, from N(0, 5).
 
-    It takes the input `t`, the row's number, counted from 1. If `learnable`, all five values are
-    learned, as logarithms.
+    This is the univariate nonstationary growth model. It takes the input `t`, the time step counted
+    from 1. If `learnable`, all five values are learned, as logarithms.
     """
     return StateSpaceModel(
         dynamics=Growth(decay, gain, drive, learnable),
@@ -59,7 +59,7 @@ def _square(x: Tensor) -> Tensor:
 def squared_drift(
     process_variance: float = 1.0, observation_variance: float = 0.25
 ) -> StateSpaceModel:
-    """xₜ = 0.9x + cos(0.3t) + w and yₜ = xₜ² + v. Only the known push tells the two signs apart."""
+    """xₜ = 0.9x + cos(0.3t) + w and yₜ = xₜ² + v. Only the known forcing tells the signs apart."""
     return StateSpaceModel(
         _drift, torch.square, [process_variance], [observation_variance], Gaussian([0.0], [4.0])
     )

@@ -11,14 +11,14 @@ from torchipf.nn import Corrected
 # The level sensor reads 10 V at the brim. The unobserved upper level takes the same scale.
 _BRIM = 10.0
 # The square root has no finite slope in an empty tank.
-_DREGS = 1e-3
+_LOWEST_LEVEL = 1e-3
 
 
 def cascaded_tanks(correction: Callable[..., Tensor] | None = None) -> StateSpaceModel:
-    """The rig of the Cascaded Tanks benchmark, with every rate and variance to be learned.
+    """The two tanks of the Cascaded Tanks benchmark, with every rate and variance to be learned.
 
     The state is the upper and the lower level, y is the lower, and the input `u` is the pump's
-    voltage. All are in volts, and the rows are 4 s apart.
+    voltage. All are in volts, and a time step is 4 s.
 
     Args:
         correction: added to each step, (..., 2) -> (..., 2). It may take `u`.
@@ -33,7 +33,7 @@ def cascaded_tanks(correction: Callable[..., Tensor] | None = None) -> StateSpac
 
 
 class Tanks(nn.Module):
-    """One row of Torricelli's law: each tank drains as the square root of its level."""
+    """One time step of Torricelli's law: each tank drains as the square root of its level."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -44,7 +44,7 @@ class Tanks(nn.Module):
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         x = x.clamp_max(_BRIM)
-        speed = x.clamp_min(_DREGS).sqrt()
+        speed = x.clamp_min(_LOWEST_LEVEL).sqrt()
         upper, lower = (x - self.log_drain.exp() * speed).split(1, -1)
         upper = upper + self.log_pump.exp() * u
         spilled = self.log_spill.exp() * (upper - _BRIM).relu()

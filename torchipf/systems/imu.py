@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.spaces import SO3, Product, Real
 
-# The seconds over which the first readings, and the vigour of the motion, are averaged.
+# The seconds over which the first readings, and the intensity of the motion, are averaged.
 _WINDOW = 0.5
 _GRAVITY = 9.81
 _LEAST_DENSITY = 1e-6
@@ -24,24 +24,24 @@ def imu() -> StateSpaceModel:
 
     The state is the rotation from the sensor to east, north and up (4), the gyroscope's bias (3),
     and the horizontal velocity (2) and position (2). The gyroscope and the accelerometer drive it.
-    A wrong tilt would turn gravity into speed, so the tilt is known from "readings" of zero for the
-    velocity and the position. The magnetometer gives the heading. `imu_rows` prepares all of these.
+    A wrong tilt would turn gravity into speed, so pseudo-observations of zero velocity and position
+    give the tilt. The magnetometer gives the heading. `imu_rows` prepares all of these.
 
-    The noises grow with the vigour of the motion, and are learnable. So is each sensor's delay, in
-    hundredths of a second.
+    The noises grow with the intensity of the motion (the input `vigour`), and are learnable. So is
+    each sensor's delay, in hundredths of a second.
     """
     return StateSpaceModel(
         dynamics=Strapdown(),
         observation=Compass(),
-        process_noise=Wander([[1e-7, 1e-8, 1e-9], [1e-10, 1e-12, 1e-12]], (3, 3)),
-        observation_noise=Scatter([[1e-5, 1e-5, 1e-6], [1e-3] * 3, [1e-2] * 3], (3, 2, 2)),
+        process_noise=ProcessNoise([[1e-7, 1e-8, 1e-9], [1e-10, 1e-12, 1e-12]], (3, 3)),
+        observation_noise=ObservationNoise([[1e-5, 1e-5, 1e-6], [1e-3] * 3, [1e-2] * 3], (3, 2, 2)),
         prior=Gaussian([1.0] + [0.0] * 10, _PRIOR_VARIANCES),
         state_space=Product(SO3(), Real(7)),
     )
 
 
-class ImuRows(NamedTuple):
-    """The arguments of a filter of `imu`: `filter(rows.y, rows.inputs, prior=rows.prior)`."""
+class ImuData(NamedTuple):
+    """The arguments of a filter of `imu`: `filter(data.y, data.inputs, prior=data.prior)`."""
 
     y: Tensor
     inputs: dict[str, Tensor]
@@ -50,14 +50,16 @@ class ImuRows(NamedTuple):
 
 def imu_rows(
     gyroscope: Tensor, accelerometer: Tensor, magnetometer: Tensor, *, dt: float
-) -> ImuRows:
-    """The rows of logs that start with half a second of rest, which gives the prior and the field.
+) -> ImuData:
+    """The observations, inputs and prior for `imu`, from the logs of the three sensors.
+
+    Each log must start with half a second of rest, which gives the prior and the magnetic field.
 
     Args:
         gyroscope: (batch, time, 3), in rad/s.
         accelerometer: (batch, time, 3), in m/s².
         magnetometer: (batch, time, 3), in any unit. After the rest, NaN marks a missing reading.
-        dt: the seconds between two rows.
+        dt: the seconds between two time steps.
     """
     shapes = [tuple(each.shape) for each in (gyroscope, accelerometer, magnetometer)]
     if len(set(shapes)) > 1 or len(shapes[0]) != 3 or shapes[0][2] != 3:
@@ -79,7 +81,7 @@ def imu_rows(
         "dt": torch.full_like(shake, dt),
     }
     y = nn.functional.pad(magnetometer / strength.unsqueeze(1), (0, 4))
-    return ImuRows(y, inputs, Gaussian(nn.functional.pad(start, (0, 7)), _PRIOR_VARIANCES))
+    return ImuData(y, inputs, Gaussian(nn.functional.pad(start, (0, 7)), _PRIOR_VARIANCES))
 
 
 class Strapdown(nn.Module):
@@ -133,7 +135,7 @@ class MotionNoise(nn.Module):
         return torch.cat([group.expand(-1, size) for group, size in pairs], -1)
 
 
-class Wander(MotionNoise):
+class ProcessNoise(MotionNoise):
     """What the orientation and the bias gain in a step. The motion hardly has noise of its own."""
 
     def forward(self, x: Tensor, vigour: Tensor, dt: Tensor) -> Tensor:
@@ -141,7 +143,7 @@ class Wander(MotionNoise):
         return (densities * dt).unsqueeze(-2)
 
 
-class Scatter(MotionNoise):
+class ObservationNoise(MotionNoise):
     """The noise of the field, the velocity and the position, each averaged over the step."""
 
     def forward(self, x: Tensor, vigour: Tensor, dt: Tensor) -> Tensor:
@@ -161,6 +163,6 @@ def _orientation(force: Tensor, field: Tensor) -> Tensor:
 
 
 def _recent_mean(values: Tensor, count: int) -> Tensor:
-    """The mean of each row (batch, time, k) and the count − 1 before it."""
+    """The mean of each time step of (batch, time, k) and the count − 1 before it."""
     padded = nn.functional.pad(values.mT, (count - 1, 0), mode="replicate")
     return nn.functional.avg_pool1d(padded, count, stride=1).mT

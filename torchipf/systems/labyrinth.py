@@ -1,4 +1,4 @@
-"""The robot of the Labyrinth Dataset (Tim Pfeifer, TU Chemnitz): odometry and one range a row."""
+"""The robot of the Labyrinth Dataset (Tim Pfeifer, TU Chemnitz): odometry and ranges."""
 
 import math
 
@@ -64,7 +64,7 @@ class BiasedRange(nn.Module):
 
 
 class Drift(nn.Module):
-    """Variances that grow in proportion to the time between two rows."""
+    """Variances that grow in proportion to `dt`."""
 
     def __init__(self, position_variance: float, heading_variance: float) -> None:
         super().__init__()

@@ -22,8 +22,8 @@ def lorenz63(
 
     Args:
         dt: the length of an RK4 step.
-        substeps: the RK4 steps between two rows.
-        process_variance: of each component, added once a row.
+        substeps: the RK4 steps in one time step.
+        process_variance: of each component, added once a time step.
         observation_variance: of each component.
     """
     check_count("substeps", substeps)

@@ -1,4 +1,4 @@
-"""Lorenz'96: a ring of n variables, dxⱼ/dt = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F."""
+"""Lorenz'96: n variables on a periodic grid, dxⱼ/dt = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F."""
 
 import torch
 from torch import Tensor, nn
@@ -27,10 +27,10 @@ def lorenz96(
     Args:
         size: n, at least 4.
         forcing: F.
-        dt: the length of the RK4 step between two rows.
+        dt: the length of a time step, which is one RK4 step.
         observe_every: observe components 0, k, 2k and so on.
         sine: observe x + sin x, and not x.
-        process_variance: of each component, at each step.
+        process_variance: of each component, at each time step.
         observation_variance: of each observed component.
         noise: "uniform" or "gaussian".
         learnable: make F and the two variances parameters. The noise is then Gaussian.
@@ -71,11 +71,11 @@ class Lorenz96(nn.Module):
         """RK4 of the state together with n unit tangents."""
         forcing = self._forcing_for(x)
 
-        def field(rows: Tensor) -> Tensor:
-            gap, behind = _stencil(rows)
+        def field(stacked: Tensor) -> Tensor:
+            gap, behind = _stencil(stacked)
             state = gap[..., :1, :] * behind[..., :1, :] + forcing
             tangents = gap[..., 1:, :] * behind[..., :1, :] + gap[..., :1, :] * behind[..., 1:, :]
-            return torch.cat([state, tangents], dim=-2) - rows
+            return torch.cat([state, tangents], dim=-2) - stacked
 
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).expand(*x.shape, -1)
         return rk4(field, torch.cat([x.unsqueeze(-2), identity], dim=-2), self.dt)[..., 1:, :].mT

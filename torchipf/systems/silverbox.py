@@ -12,15 +12,15 @@ _PROCESS_VARIANCE = 1e-14
 
 
 def silverbox(lags: int = 5) -> StateSpaceModel:
-    """ẍ = force − damping·ẋ − k₁x − k₂x² − k₃x³, with x in volts and time in rows, and y = x.
+    """ẍ = force − damping·ẋ − k₁x − k₂x² − k₃x³, with x in volts and time in samples, and y = x.
 
     Args:
         lags: the earlier samples in the input `u`, which is (uₜ, uₜ₋₁, ...). The circuit sees a
-            smooth voltage, so the force during a row is a learned mix of them.
+            smooth voltage, so the force during a time step is a learned mix of them.
     """
     check_count("lags", lags)
     return StateSpaceModel(
-        dynamics=Driven(lags),
+        dynamics=DuffingStep(lags),
         observation=_position,
         process_noise=[_PROCESS_VARIANCE] * 2,
         observation_noise=DiagonalNoise([1e-3]),
@@ -28,8 +28,8 @@ def silverbox(lags: int = 5) -> StateSpaceModel:
     )
 
 
-class Driven(nn.Module):
-    """One row of the oscillator, under a force that changes at a steady rate."""
+class DuffingStep(nn.Module):
+    """One time step of the oscillator, under a force that changes at a steady rate."""
 
     def __init__(self, lags: int) -> None:
         super().__init__()

@@ -1,7 +1,7 @@
 """A target (p₁, p₂, v₁, v₂) at nearly constant velocity, of which one number is measured.
 
-The posterior starts as a ring, a wedge or a set of contours, and narrows as rows come in. In each
-model `process_variance` is what a row adds to the variance of a velocity.
+The posterior starts as a ring, a wedge or a set of contours, and narrows as observations come in.
+In each model `process_variance` is what a time step adds to the variance of a velocity.
 """
 
 import math
@@ -20,7 +20,7 @@ def range_only(
 ) -> StateSpaceModel:
     """The distance from an observer who goes east and then north, at a speed of 0.5.
 
-    It takes the input `t`, the row's number, counted from 1.
+    It takes the input `t`, the time step counted from 1.
     """
     prior = Gaussian([2.0, 2.0, 0.0, 0.0], [100.0, 100.0, 0.01, 0.01])
     return StateSpaceModel(_coast, _range, _jolts(process_variance), [observation_variance], prior)
@@ -31,7 +31,7 @@ def bearings_only(
 ) -> StateSpaceModel:
     """The angle from an observer who goes east and then north-west.
 
-    It takes the input `t`, the row's number, counted from 1.
+    It takes the input `t`, the time step counted from 1.
     """
     return StateSpaceModel(
         _coast,
