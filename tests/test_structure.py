@@ -1,6 +1,7 @@
 """What the source keeps apart."""
 
 import ast
+import graphlib
 import re
 import tomllib
 from pathlib import Path
@@ -36,6 +37,32 @@ def test_an_underscore_means_this_file_only():
     files = [path for path in ROOT.rglob("*.py") if path.relative_to(ROOT).parts[0] not in allowed]
     found = {path.name: names for path in files if (names := borrowed(path.read_text("utf-8")))}
     assert found == {}
+
+
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports(path, modules):
+    """Those in functions and for types count too, and so do the packages that lie on the way."""
+    found = set()
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            named = [f"{node.module}.{alias.name}" for alias in node.names]
+            found |= {name if name in modules else node.module for name in named}
+    packages = {name.rsplit(".", k)[0] for name in found for k in (1, 2, 3)}
+    found |= {name for name in packages if not f"{module_name(path)}.".startswith(f"{name}.")}
+    # The root imports its names lazily, and holds the version.
+    return (found & modules) - {"torchipf"}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {module_name(path): path for path in ROOT.rglob("*.py")}
+    graph = {name: imports(path, set(paths)) for name, path in paths.items()}
+    assert "torchipf.filters.kalman" in graph["torchipf.filters.ukf"]
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def test_no_filter_knows_what_an_angle_is():

@@ -12,6 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchipf as ipf
+from tests.compiler.own_filters import CubatureBank, InflatedBank, IteratedEKF
 from tests.compiler.random_models import Case
 from tests.exporting.programs import STRICT, answer, built, estimates, expected
 from tests.textbook import scalar, with_gaps
@@ -36,6 +37,9 @@ def assert_equals_python(bank, folder, y, inputs, tolerance=1e-9, compilers=("cc
         (1, ipf.EKFBank, 3, 1),
         (2, ipf.UKFBank, 19, 5),
         (3, ipf.EKFBank, 9, 18),
+        (4, CubatureBank, 3, 2),
+        (5, InflatedBank, 2, 2),
+        (6, IteratedEKF, 2, 1),
     ],
 )
 def test_random_models_with_gaps_and_inputs(tmp_path, seed, bank, n, m):

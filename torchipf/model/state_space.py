@@ -13,7 +13,7 @@ from torchipf.model.gaussian import Gaussian, check_prior
 from torchipf.model.noise import ConstantNoise, NonAdditive, as_noise
 from torchipf.model.tensors import Inputs, register
 from torchipf.spaces import Space
-from torchipf.spaces.arguments import chosen_space
+from torchipf.spaces.product import chosen_space
 
 
 @dataclass

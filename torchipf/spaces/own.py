@@ -61,10 +61,10 @@ class Own(Space):
                 self._freedoms[anchor.shape[-1]] = self.minus(anchor, anchor).shape[-1]
         return super().origin(anchor)
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
         """The axes of a step may differ from point to point. Differences need no derivative."""
         point, z, anchor = self.plus(anchor, z), z.unsqueeze(-2), anchor.unsqueeze(-2)
-        ends = self.plus(anchor, z + _PROBE * torch.cat([rows, -rows], -2))
+        ends = self.plus(anchor, z + _PROBE * torch.cat([deviations, -deviations], -2))
         ahead, behind = self.minus(ends, point.unsqueeze(-2)).chunk(2, -2)
         return point, (ahead - behind) / (2 * _PROBE)
 

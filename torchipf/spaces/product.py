@@ -1,6 +1,7 @@
-"""Several spaces side by side."""
+"""Several spaces side by side, given as a `Product` or by the indices of their angles."""
 
 import functools
+import operator
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchipf.linalg.truncation import Bound
 from torchipf.spaces.base import Calls, Space
+from torchipf.spaces.flat import Real, Wrapping
 from torchipf.spaces.own import as_space
 
 
@@ -106,8 +108,8 @@ class Product(Space):
         found = [excess for excess in each if excess is not None]
         return functools.reduce(torch.maximum, found) if found else None
 
-    def carry(self, z: Tensor, rows: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
-        each = [space.carry(b, c, a) for space, a, b, c in self._split([anchor], [z, rows])]
+    def carry(self, z: Tensor, deviations: Tensor, anchor: Tensor) -> tuple[Tensor, Tensor]:
+        each = [space.carry(b, c, a) for space, a, b, c in self._split([anchor], [z, deviations])]
         return _joined([point for point, _ in each]), _joined([moved for _, moved in each])
 
     def observed(self, y: Tensor) -> Tensor:
@@ -134,15 +136,32 @@ class Product(Space):
         return [s.freedom(own) for s, own in zip(self.factors, self._sizes(size), strict=True)]
 
     def _split(self, points: Sequence[Tensor], steps: Sequence[Tensor] = ()) -> Iterator[Any]:
-        """Each factor, with its share of each of the points and then of the steps."""
+        """Each factor, with its slice of each of the points and then of the steps."""
         size = points[0].shape[-1]
         self.check(size, "the space", "the point")
-        shares = [x.split(self._sizes(size), -1) for x in points]
-        shares += [step.split(self._freedoms(size), -1) for step in steps]
-        return zip(self.factors, *shares, strict=True)
+        slices = [x.split(self._sizes(size), -1) for x in points]
+        slices += [step.split(self._freedoms(size), -1) for step in steps]
+        return zip(self.factors, *slices, strict=True)
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:
     """Side by side. A flat factor may have passed on an argument without broadcasting it."""
     leading = torch.broadcast_tensors(*[part[..., 0] for part in parts])[0].shape
     return torch.cat([part.expand(*leading, -1) for part in parts], -1)
+
+
+def chosen_space(prefix: str, space: Any, angles: Sequence[int]) -> Space:
+    """From the two arguments `<prefix>space` and `<prefix>angles`, of which one may be given."""
+    try:
+        indices = tuple(map(operator.index, angles))
+    except TypeError:
+        raise TypeError(
+            f"{prefix}angles is {angles!r}, but must list indices, such as (2,)"
+        ) from None
+    if space is None:
+        return Wrapping(indices) if indices else Real()
+    if indices:
+        raise ValueError(
+            f"{prefix}space and {prefix}angles were both given. Put spaces.Angle() in a Product"
+        )
+    return as_space(f"{prefix}space", space).named(f"{prefix}space")

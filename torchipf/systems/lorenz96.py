@@ -1,4 +1,4 @@
-"""Lorenz'96: a ring of n variables, dxⱼ/dt = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F."""
+"""Lorenz'96: n variables on a periodic grid, dxⱼ/dt = (xⱼ₊₁ − xⱼ₋₂)xⱼ₋₁ − xⱼ + F."""
 
 import torch
 from torch import Tensor, nn
@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchipf.linalg.integration import rk4
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.tensors import check_count, register
-from torchipf.systems.noise import isotropic
+from torchipf.systems.common import StridedObservation, isotropic
 
 
 def lorenz96(
@@ -27,10 +27,10 @@ def lorenz96(
     Args:
         size: n, at least 4.
         forcing: F.
-        dt: the length of the RK4 step between two rows.
+        dt: the length of a time step, which is one RK4 step.
         observe_every: observe components 0, k, 2k and so on.
         sine: observe x + sin x, and not x.
-        process_variance: of each component, at each step.
+        process_variance: of each component, at each time step.
         observation_variance: of each observed component.
         noise: "uniform" or "gaussian".
         learnable: make F and the two variances parameters. The noise is then Gaussian.
@@ -40,7 +40,7 @@ def lorenz96(
     width = len(range(0, size, observe_every))
     return StateSpaceModel(
         dynamics=Lorenz96(forcing, dt, learnable=learnable),
-        observation=RingObservation(observe_every, sine),
+        observation=StridedObservation(observe_every, sine),
         process_noise=isotropic(process_variance, size, noise, learnable=learnable),
         observation_noise=isotropic(observation_variance, width, noise, learnable=learnable),
         prior=Gaussian(torch.zeros(size), torch.full((size,), float(prior_variance))),
@@ -71,11 +71,11 @@ class Lorenz96(nn.Module):
         """RK4 of the state together with n unit tangents."""
         forcing = self._forcing_for(x)
 
-        def field(rows: Tensor) -> Tensor:
-            gap, behind = _stencil(rows)
+        def field(stacked: Tensor) -> Tensor:
+            gap, behind = _stencil(stacked)
             state = gap[..., :1, :] * behind[..., :1, :] + forcing
             tangents = gap[..., 1:, :] * behind[..., :1, :] + gap[..., :1, :] * behind[..., 1:, :]
-            return torch.cat([state, tangents], dim=-2) - rows
+            return torch.cat([state, tangents], dim=-2) - stacked
 
         identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device).expand(*x.shape, -1)
         return rk4(field, torch.cat([x.unsqueeze(-2), identity], dim=-2), self.dt)[..., 1:, :].mT
@@ -84,25 +84,6 @@ class Lorenz96(nn.Module):
         if x.shape[-1] < 4:
             raise ValueError(f"x has {x.shape[-1]} components, but Lorenz'96 needs at least 4")
         return self.forcing.type_as(x)
-
-
-class RingObservation(nn.Module):
-    """Every k-th component, as x + sin x or as it is."""
-
-    def __init__(self, every: int, sine: bool) -> None:
-        super().__init__()
-        self.every, self.sine = every, sine
-
-    def forward(self, x: Tensor) -> Tensor:
-        seen = x[..., :: self.every].contiguous()  # Torch does not vectorise a strided sine.
-        return seen + seen.sin() if self.sine else seen
-
-    def jacobian(self, x: Tensor) -> Tensor:
-        seen = x[..., :: self.every]
-        matrix = x.new_zeros(*seen.shape, x.shape[-1])
-        slopes = matrix[..., :: self.every].diagonal(dim1=-2, dim2=-1)
-        slopes.copy_(1 + seen.cos() if self.sine else torch.ones_like(seen))
-        return matrix
 
 
 def _stencil(x: Tensor) -> tuple[Tensor, Tensor]:
