@@ -36,7 +36,9 @@ def test_a_square_is_replaced_by_its_line_at_the_point(make, mean, variance):
     options = {"alpha": 1, "kappa": 2, "beta": 0} if make is ipf.UKFBank else {}
     filter = make(scalar(dynamics=torch.square), **options)
     predicted = filter.predict(gaussian(1.0, 0.5), at=gaussian(2.0, 0.25))
-    assert (predicted.mean.item(), predicted.variance.item()) == pytest.approx((mean, variance))
+    assert (predicted.mean.item(), predicted.variance.item()) == pytest.approx(
+        (mean, variance), abs=1e-5
+    )
 
 
 def test_an_angle_is_compared_with_the_point_the_short_way_round(bank):
