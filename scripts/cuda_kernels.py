@@ -17,8 +17,7 @@ import torch
 import torchipf as ipf
 from torchipf.checks.shapes import check_shapes
 from torchipf.compiler import route
-from torchipf.compiler.backends.cuda import launch, nvrtc, source
-from torchipf.compiler.backends.targets import KERNELS
+from torchipf.compiler.backends import KERNELS, cuda, nvidia
 from torchipf.compiler.ir.program import Program
 from torchipf.exporting.inputs import input_widths, made_up
 
@@ -48,33 +47,33 @@ def bank_for(system: str) -> str:
 
 
 def traced(system: str, kind: str) -> Program:
-    """The program that a sequence call on a card would compile."""
+    """The program that a sequence call on a GPU would compile."""
     model = getattr(ipf.systems, system)()
     x = model.prior_mean.detach().unsqueeze(0)
     with warnings.catch_warnings(action="ignore"):
-        row = made_up(input_widths(model, x, {}), x)
-    y = x.new_full((1, 1, check_shapes(model.view, x, row)), torch.nan)
+        inputs = made_up(input_widths(model, x, {}), x)
+    y = x.new_full((1, 1, check_shapes(model.view, x, inputs)), torch.nan)
     with (
-        mock.patch.dict(KERNELS, cpu=launch.Kernel),
+        mock.patch.dict(KERNELS, cpu=cuda.Kernel),
         mock.patch.object(route, "_PLANS", OrderedDict()),
         mock.patch.object(route, "Loop") as loop,
     ):
-        verdict = FILTERS[kind](model).explain(y, {key: u[None] for key, u in row.items()})
+        reason = FILTERS[kind](model).explain(y, {key: u[None] for key, u in inputs.items()})
     if not loop.called:
-        raise RuntimeError(f"{system}: {verdict}")
+        raise RuntimeError(f"{system}: {reason}")
     return loop.call_args.args[0].program
 
 
-def sources(system: str, kind: str) -> Iterator[source.Source]:
+def sources(system: str, kind: str) -> Iterator[cuda.Source]:
     """The forward kernel, and then the one for the gradients of all the parameters."""
     program = traced(system, kind)
-    yield source.generate(program, torch.float32)
+    yield cuda.generate(program, torch.float32)
     wanted = [True] * len(program.arguments), [False] * len(program.reads)
-    yield source.generate(program.adjoint(*wanted), torch.float32)
+    yield cuda.generate(program.adjoint(*wanted), torch.float32)
 
 
-def usage(kernel: source.Source, architecture: str) -> Usage:
-    log = nvrtc.compiled(kernel.text, architecture).log
+def usage(kernel: cuda.Source, architecture: str) -> Usage:
+    log = nvidia.compiled(kernel.text, architecture).log
     (registers,) = re.findall(r"Used (\d+) registers", log)
     spills = sum(map(int, re.findall(r"(\d+) bytes spill stores", log)))
     return Usage(int(registers), spills, max(map(int, re.findall(r"(\d+) bytes stack frame", log))))
@@ -90,7 +89,7 @@ def main(systems: list[str]) -> None:
         for system, kind in cases:
             kernels = list(sources(system, kind))
             jobs = [pool.submit(usage, each, name) for each in kernels for name in ARCHITECTURES]
-            cells = [f"`{system}`", kind, "block" if kernels[0].team else "thread"]
+            cells = [f"`{system}`", kind, "block" if kernels[0].per_block else "thread"]
             print(f"| {' | '.join(cells + [str(job.result()) for job in jobs])} |", flush=True)
 
 

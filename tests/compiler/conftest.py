@@ -1,10 +1,10 @@
 import pytest
 
-from torchipf.compiler.backends.cpu import compiler
+from torchipf.compiler.backends import cpu
 
 
 @pytest.fixture(autouse=True)
 def _needs_a_compiler(monkeypatch):
     monkeypatch.delenv("TORCHIPF_NATIVE", raising=False)
-    if compiler.find() is None:
+    if cpu.find_compiler() is None:
         pytest.skip("no C++ compiler")

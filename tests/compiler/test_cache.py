@@ -13,8 +13,7 @@ import torch
 
 import torchipf as ipf
 from tests.textbook import column, scalar
-from torchipf.compiler.backends import cache
-from torchipf.compiler.backends.cpu import compiler
+from torchipf.compiler.backends import cache, cpu
 
 
 @pytest.fixture
@@ -25,7 +24,7 @@ def folder(tmp_path, monkeypatch, caplog):
 
 
 def answer(number):
-    return compiler.library(f'extern "C" int answer() {{ return {number}; }}', "a test").answer()
+    return cpu.library(f'extern "C" int answer() {{ return {number}; }}', "a test").answer()
 
 
 def test_a_library_is_compiled_once_and_says_so(folder, caplog):
@@ -33,20 +32,20 @@ def test_a_library_is_compiled_once_and_says_so(folder, caplog):
     assert caplog.text.count("Compiling a test") == 1
 
 
-@pytest.mark.parametrize("share", [0, 0.5])
-def test_an_empty_or_half_written_library_is_built_again(folder, share):
+@pytest.mark.parametrize("fraction", [0, 0.5])
+def test_an_empty_or_half_written_library_is_built_again(folder, fraction):
     answer(2)
     (path,) = folder.iterdir()
     whole = path.read_bytes()
     path.unlink()  # The loaded one keeps its own file.
-    path.write_bytes(whole[: int(share * len(whole))])
+    path.write_bytes(whole[: int(fraction * len(whole))])
     assert answer(2) == 2
     assert path.stat().st_size == len(whole)
 
 
 def test_a_cache_that_cannot_be_written_gives_way_to_a_private_folder(folder):
     folder.write_text("a file, where even the superuser can make no folder")
-    library = compiler.library('extern "C" int answer() { return 3; }', "a test")
+    library = cpu.library('extern "C" int answer() { return 3; }', "a test")
     assert library.answer() == 3
     assert os.stat(os.path.dirname(library._name)).st_mode & 0o077 == 0  # noqa: PTH116, PTH120
 
@@ -67,7 +66,7 @@ def test_the_least_recently_used_library_goes_first(folder, monkeypatch, caplog)
     assert caplog.text.count("Compiling") == 3
 
 
-def test_without_a_compiler_everything_runs_in_torch(folder, monkeypatch):
+def test_without_a_compiler_everything_runs_eagerly(folder, monkeypatch):
     monkeypatch.setenv("CXX", str(folder / "no-such-compiler"))
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
     filter = ipf.UKFBank(scalar(dynamics=lambda x: x.clone().clone()))
@@ -87,14 +86,14 @@ def test_the_compiler_from_pypi_is_the_last_resort(monkeypatch):
     monkeypatch.delenv("CXX", raising=False)
     monkeypatch.setattr("shutil.which", lambda _: None)
     monkeypatch.setattr("importlib.util.find_spec", lambda name: name == "ziglang")
-    assert compiler.find()[1:3] == ["-m", "ziglang"]
+    assert cpu.find_compiler()[1:3] == ["-m", "ziglang"]
 
 
 def test_a_compiler_on_windows_keeps_its_backslashes(monkeypatch):
     named = {"CXX": r'"C:\Program Files\mingw\g++.exe" -m64'}
-    monkeypatch.setattr(compiler, "os", SimpleNamespace(name="nt", environ=named))
+    monkeypatch.setattr(cpu, "os", SimpleNamespace(name="nt", environ=named))
     monkeypatch.setattr("shutil.which", lambda name: name)
-    assert compiler.find() == [r"C:\Program Files\mingw\g++.exe", "-m64"]
+    assert cpu.find_compiler() == [r"C:\Program Files\mingw\g++.exe", "-m64"]
 
 
 @pytest.mark.skipif(not (sys.platform == "linux" and shutil.which("clang++")), reason="no Clang")

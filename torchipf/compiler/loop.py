@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchipf.compiler import draws
+from torchipf.compiler.backends import KERNELS
 from torchipf.compiler.backends.kernel import Kernel
-from torchipf.compiler.backends.targets import KERNELS
 from torchipf.compiler.eager_backward import Reference
 from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.scan import Scan

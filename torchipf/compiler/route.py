@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from torchipf.compiler import verification as check
-from torchipf.compiler.backends.targets import KERNELS
+from torchipf.compiler.backends import KERNELS
 from torchipf.compiler.draws import Generators
 from torchipf.compiler.eager_backward import Reference, sources_of
 from torchipf.compiler.ir.graph import NotCompilable

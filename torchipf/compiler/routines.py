@@ -13,7 +13,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor, nn
 
-from torchipf.compiler.backends.cpu.launch import Kernel
+from torchipf.compiler.backends.cpu import Kernel
 from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.route import Route, obstacle
 from torchipf.compiler.scan import Scan

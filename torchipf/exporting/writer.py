@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchipf import __version__
 from torchipf.checks.shapes import check_shapes
-from torchipf.compiler.codegen.arrays import literal
+from torchipf.compiler.codegen.statements import literal
 from torchipf.exporting.inputs import input_widths, made_up
 from torchipf.exporting.step import step_in_c
 from torchipf.files import FileError, atomic_output

@@ -1,11 +1,11 @@
-"""NVIDIA's compiler takes the kernels of every shipped system, for an old card and a new one."""
+"""NVIDIA's compiler takes the kernels of every shipped system, for an old GPU and a new one."""
 
 import pytest
 
 from scripts.cuda_kernels import ARCHITECTURES, SYSTEMS, bank_for, sources, usage
-from torchipf.compiler.backends.cuda import nvrtc
+from torchipf.compiler.backends import nvidia
 
-pytestmark = pytest.mark.skipif(nvrtc.library() is None, reason="NVRTC is not installed")
+pytestmark = pytest.mark.skipif(nvidia.nvrtc() is None, reason="NVRTC is not installed")
 # Their steps hold more numbers at once than a thread has registers.
 LONG_STEPS = {"imu", "lorenz63"}
 
@@ -23,7 +23,7 @@ def test_a_bank_compiles_and_a_short_step_stays_in_registers(system, record_prop
 @pytest.mark.parametrize(("system", "kind"), [("labyrinth", "ekf"), ("growth", "particles")])
 def test_gradients_compile_for_a_thread_and_for_a_block(system, kind, record_property):
     _, kernel = sources(system, kind)
-    assert kernel.team == (kind == "particles")
+    assert kernel.per_block == (kind == "particles")
     for architecture in ARCHITECTURES:
         used = usage(kernel, architecture)
         record_property(architecture, used._asdict())
@@ -33,9 +33,9 @@ def test_gradients_compile_for_a_thread_and_for_a_block(system, kind, record_pro
 def test_machine_code_is_cached_and_an_error_is_quoted(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     text = 'extern "C" __global__ void run(float* x) { *x = 1; }'
-    first = nvrtc.cubin(text, "sm_80", "a test")
-    assert first.startswith(b"\x7fELF") and first == nvrtc.compiled(text, "sm_80").cubin
+    first = nvidia.cubin(text, "sm_80", "a test")
+    assert first.startswith(b"\x7fELF") and first == nvidia.compiled(text, "sm_80").cubin
     with pytest.raises(OSError, match='"y" is undefined'):
-        nvrtc.cubin(text.replace("*x = 1", "*y = 1"), "sm_80", "a test")
-    monkeypatch.setattr(nvrtc, "compiled", None)
-    assert nvrtc.cubin(text, "sm_80", "a test") == first
+        nvidia.cubin(text.replace("*x = 1", "*y = 1"), "sm_80", "a test")
+    monkeypatch.setattr(nvidia, "compiled", None)
+    assert nvidia.cubin(text, "sm_80", "a test") == first

@@ -1,19 +1,16 @@
-"""One row of a program as C99, for a processor that has never heard of Python."""
+"""One time step of a program as C99, for a processor that has never heard of Python."""
 
-import re
-import textwrap
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
-from torchipf.compiler.codegen.arrays import Arrays, Place
-from torchipf.compiler.codegen.body import Body
-from torchipf.compiler.codegen.types import NUMBERS, preamble
+from torchipf.compiler.backends.kernel import INCLUDE
+from torchipf.compiler.codegen.renderer import Renderer
+from torchipf.compiler.codegen.statements import C_TYPES, Place, Statement, preamble
 from torchipf.compiler.ir.program import Program
 
-_SETTING = """\
+_DEFINITIONS = """\
 #include <math.h>
 
 #if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
@@ -26,10 +23,8 @@ _SETTING = """\
 #define INLINE static inline
 #define KERNEL static inline
 #define EACH(i, count) for (int i = 0; i < (count); ++i)
-#define MEET (void)0
+#define BARRIER (void)0
 """
-_DEFINITION = re.compile(r"(?:static )?const (?:T|int|T\* const) (v\d+|table\d+)\b")
-_NAME = re.compile(r"\b(?:v|table)\d+\b")
 
 
 class Step(NamedTuple):
@@ -50,58 +45,43 @@ def generate(
 ) -> Step:
     """For a program without arguments, given C expressions for arrays that do not overlap.
 
-    The arrays to read are the state's and then the row's. Those to write are the following
+    The arrays to read are the state's and then the step's. Those to write are the following
     state's and then the outputs'.
     """
-    body, values = Body(Arrays(program.graph)), [*program.following, *program.writes]
+    out, values = Renderer(program.graph), [*program.following, *program.writes]
     for node, array in zip([*program.state, *program.reads], reads, strict=True):
-        body.lay_out([node], Place(array, 0, False))
+        out.lay_out([node], Place(array, 0, False))
 
     def finish() -> None:
         for value, array in zip(values, writes, strict=True):
-            body.arrays.fill(Place(array, 0, False), value.ids)
+            out.fill(Place(array, 0, False), value.ids)
 
     outputs = [value.ids for value in values]
-    body.scope(program.graph.top, outputs, lambda: None)
-    body.scope(program.graph.time, outputs, finish)
-    lines = _without_unused([*body.tables("static const"), *body.arrays.lines])
-    tables = [_wrapped(line) for line in lines if line.startswith("static")]
-    size = max(body.memory.size, 1)
-    statements = [f"T s[{size}] = {{0}};", "(void)s;", *lines[len(tables) :]]
+    out.scope(program.graph.top, outputs)
+    out.scope(program.graph.time, outputs, finish)
+    lines, read = _without_unused(out.statements)
+    tables = [table for name, table in out.tables("static const").items() if name in read]
+    size = max(out.memory.size, 1)
 
-    headers = [Path(__file__).parents[1] / "codegen" / name for name in ("numbers.h", "kernels.h")]
-    header = [_SETTING.format(preamble=preamble(dtype)), *(p.read_text("utf-8") for p in headers)]
+    headers = [(INCLUDE / f"scalar_{part}.h").read_text("utf-8") for part in ("math", "matrices")]
     return Step(
-        "\n".join(header),
+        "\n".join([_DEFINITIONS.format(preamble=preamble(dtype)), *headers]),
         "".join(f"\n{table}\n" for table in tables),
-        _indented(statements),
-        NUMBERS[dtype],
+        "\n".join([f"  T s[{size}] = {{0}};", "  (void)s;", *lines]),
+        C_TYPES[dtype],
         size * dtype.itemsize,
     )
 
 
-def _without_unused(lines: Sequence[str]) -> list[str]:
-    """A product with zero can leave a definition unread, of which compilers warn."""
+def _without_unused(statements: Sequence[Statement]) -> tuple[list[str], set[str]]:
+    """The lines to keep, and the names from outside that they read.
+
+    A product with zero can leave a definition unread, of which compilers warn.
+    """
     kept, read = [], set[str]()
-    for line in reversed(lines):
-        defined = _DEFINITION.match(line)
-        if defined is None or defined[1] in read:
-            kept.append(line)
-            read.update(_NAME.findall(line))
-            read.discard(defined[1] if defined else "")
-    return kept[::-1]
-
-
-def _wrapped(table: str) -> str:
-    return textwrap.fill(
-        table.replace(",", ", "), 100, subsequent_indent="  ", break_on_hyphens=False
-    )
-
-
-def _indented(lines: Sequence[str]) -> str:
-    depth, found = 1, []
-    for line in lines:
-        depth -= line == "}"
-        found.append("  " * depth + line)
-        depth += line.endswith("{")
-    return "\n".join(found)
+    for text, reads, defines in reversed(statements):
+        if defines is None or defines in read:
+            kept.append(text)
+            read.discard(defines or "")
+            read |= reads
+    return kept[::-1], read

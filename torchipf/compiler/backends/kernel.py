@@ -1,7 +1,9 @@
 """What a loop asks of a device's compiled code."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Self
 
 import torch
@@ -9,9 +11,18 @@ from torch import Tensor
 
 from torchipf.compiler.ir.program import Program
 
+INCLUDE = Path(__file__).parent / "include"
+
+
+@functools.cache
+def header(name: str) -> bytes:
+    return (INCLUDE / name).read_bytes()
+
 
 class Kernel(ABC):
-    """A program as a device's code, for tensors (sequence, row, ...). It fails by NotCompilable."""
+    """A program as a device's code, for tensors (batch, time, ...). It fails by NotCompilable."""
+
+    text: str
 
     def __init__(
         self, program: Program, dtype: torch.dtype, device: torch.device, purpose: str
@@ -34,15 +45,15 @@ class Kernel(ABC):
 
     @abstractmethod
     def write_source(self, program: Program, dtype: torch.dtype) -> None:
-        """Generate what `loaded` will compile."""
+        """Generate the `text` that `loaded` will compile."""
 
     @abstractmethod
     def loaded(self) -> Self:
         """Itself, after the compiler or the cache has given it its code. Any thread may ask."""
 
     @abstractmethod
-    def history(self, state: Sequence[Tensor], rows: int) -> Tensor:
-        """Room for what is remembered of each row."""
+    def history(self, state: Sequence[Tensor], steps: int) -> Tensor:
+        """Room for what is remembered of each time step."""
 
     @abstractmethod
     def __call__(

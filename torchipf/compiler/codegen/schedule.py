@@ -18,38 +18,38 @@ from torchipf.compiler.ir.ids import (
     without_repeats,
 )
 
-_DEEPEST_FOLD, _REPEATS, _LARGE = 12, 3, 200
+_DEEPEST_INLINING, _REPEATS, _LARGE = 12, 3, 200
 
 
 @dataclass
 class Schedule:
     """`steps` are single nodes, or the results of one loop. After each, its `expired` are free.
 
-    A `folded` node is computed where it is read, and never stored.
+    An `inlined` node is computed where it is read, and never stored.
     """
 
     steps: list[list[Node]]
     expired: list[list[int]]
-    folded: set[int]
+    inlined: set[int]
 
 
 def schedule(graph: Graph, scope: Scope, outputs: Sequence[Ids], given: Set[int]) -> Schedule:
-    roots = [node for ids in outputs for node in nodes_of(ids)]
-    needed = [node for node in graph.needed(roots, scope.depth, given) if node.index not in given]
-    folded = set() if scope is graph.top else _foldable(graph, scope, needed, outputs)
+    targets = [node for ids in outputs for node in nodes_of(ids)]
+    needed = [node for node in graph.needed(targets, scope.depth, given) if node.index not in given]
+    inlined = set() if scope is graph.top else _inlinable(graph, scope, needed, outputs)
     groups: dict[object, list[Node]] = defaultdict(list)
     for node in needed:
-        if node.scope is scope and node.index not in folded and node.kind != "constant":
+        if node.scope is scope and node.index not in inlined and node.kind != "constant":
             groups[node.data if node.kind in ("stack", "total") else node].append(node)
     steps = list(groups.values())
 
-    def stored_reads(roots: Sequence[int]) -> set[int]:
-        found, seen, pending = set(), set(), list(roots)
+    def stored_reads(targets: Sequence[int]) -> set[int]:
+        found, seen, pending = set(), set(), list(targets)
         while pending:
             node = graph.nodes[pending.pop()]
             if node.index not in seen:
                 seen.add(node.index)
-                if node.index in folded or node.scope.depth > scope.depth:
+                if node.index in inlined or node.scope.depth > scope.depth:
                     pending.extend(node.reads)
                 elif node.scope is scope and node.shape is not None:
                     found.add(node.index)
@@ -63,21 +63,23 @@ def schedule(graph: Graph, scope: Scope, outputs: Sequence[Ids], given: Set[int]
     for index, position in sorted(last.items()):
         if index not in kept:
             expired[position].append(index)
-    return Schedule(steps, expired, folded)
+    return Schedule(steps, expired, inlined)
 
 
-def _foldable(
+def _inlinable(
     graph: Graph, scope: Scope, needed: Sequence[Node], outputs: Sequence[Ids]
 ) -> set[int]:
     """The elementwise nodes that only loops of the same body read, and not too often."""
     each = [node for node in needed if node.kind == "each" and node.scope is scope]
-    spare = {node.index: node.size * (_REPEATS if _is_a_rescaling(node) else 1) for node in each}
+    reads_left = {
+        node.index: node.size * (_REPEATS if _is_a_rescaling(node) else 1) for node in each
+    }
 
     def count(ids: Ids) -> None:
-        for index in spare.keys() & nodes_of(ids):
-            spare[index] -= int((ids >> NODE_SHIFT == index).sum())
-            if spare[index] >= 0 and not _along_its_axes(ids, graph.nodes[index]):
-                spare[index] = -1
+        for index in reads_left.keys() & nodes_of(ids):
+            reads_left[index] -= int((ids >> NODE_SHIFT == index).sum())
+            if reads_left[index] >= 0 and not _along_its_axes(ids, graph.nodes[index]):
+                reads_left[index] = -1
 
     for ids in outputs:
         count(ids)
@@ -86,15 +88,15 @@ def _foldable(
             for ids in {(arg & ~STOP).tobytes(): arg for arg in node.args}.values():
                 count(ids)
         else:
-            spare |= {index: -1 for index in node.reads if index in spare}
+            reads_left |= {index: -1 for index in node.reads if index in reads_left}
 
     depths: dict[int, int] = {}
-    for index in sorted(spare):
+    for index in sorted(reads_left):
         depth = 1 + max(depths.get(read, 0) for read in graph.nodes[index].reads)
         node = graph.nodes[index]
-        repeated = _is_a_rescaling(node) and spare[index] < (_REPEATS - 1) * node.size
+        repeated = _is_a_rescaling(node) and reads_left[index] < (_REPEATS - 1) * node.size
         cheap = all(_is_a_rescaling(graph.nodes[read]) for read in node.reads if read in depths)
-        if spare[index] >= 0 and depth <= _DEEPEST_FOLD and (cheap or not repeated):
+        if reads_left[index] >= 0 and depth <= _DEEPEST_INLINING and (cheap or not repeated):
             depths[index] = depth
     return set(depths)
 

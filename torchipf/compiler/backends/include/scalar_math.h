@@ -28,7 +28,7 @@ INLINE T digamma_(T x) {
        - z * ((T)1 / 12 - z * ((T)1 / 120 - z * ((T)1 / 252 - z * ((T)1 / 240 - z / 132))));
 }
 
-/* A matrix to read, with its steps down and to the right, and a contiguous one to write. */
+/* A matrix to read, with its strides down and to the right, and a contiguous one to write. */
 typedef struct { const T *data; int rows, columns, down, right; } View;
 typedef struct { T *data; int rows, columns; } Result;
 

@@ -1,4 +1,4 @@
-// Vectors of W numbers of type T, both of which the generated source defines first.
+// SIMD vectors of W numbers of type T, both of which the generated source defines first.
 //
 // Code is written for one sequence, particle or sigma point, and a vector holds the same value of
 // W of them. A read may run past the end of an array into the padded workspace: what those lanes
@@ -8,18 +8,18 @@
 #define INLINE static inline __attribute__((always_inline))
 #define KERNEL static __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
-#define FOURFOLD _Pragma("GCC unroll 4")
+#define UNROLL_4 _Pragma("GCC unroll 4")
 #define EACH_LANE UNROLL for (int lane = 0; lane < W; ++lane)
 
 template <bool, class A, class B> struct Choose { using type = A; };
 template <class A, class B> struct Choose<false, A, B> { using type = B; };
 
 constexpr bool SINGLE = sizeof(T) == 4;
-using Whole = Choose<SINGLE, int, long long>::type;
+using Integer = Choose<SINGLE, int, long long>::type;
 using Size = long long;
 typedef T V __attribute__((vector_size(W * sizeof(T))));
 typedef T Unaligned __attribute__((vector_size(W * sizeof(T)), aligned(sizeof(T))));
-typedef Whole Bits __attribute__((vector_size(W * sizeof(T))));
+typedef Integer Bits __attribute__((vector_size(W * sizeof(T))));
 
 constexpr T INF = __builtin_inf(), NOT_A_NUMBER = __builtin_nan("");
 template <class X> constexpr bool is_wide = sizeof(X) > sizeof(T);
@@ -96,7 +96,7 @@ template <int DOWN, int RIGHT, int SIZE> KERNEL void into_lanes(V* to, const T* 
   }
 }
 
-// The way back, for `count` rows. A row's last vector spills into the next, which is written later.
+// The way back, for `count` rows. A row's last vector overruns into the next, which is written later.
 template <int SIZE> KERNEL void out_of_lanes(T* to, const V* from, int count) {
   if constexpr (SIZE < 3) {
     for (int j = 0; j < SIZE; ++j) store<SIZE>(to + j, from[j], count);

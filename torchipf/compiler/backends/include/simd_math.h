@@ -3,7 +3,7 @@
 // A number goes to the C library. The common functions of a vector are Taylor series after a
 // reduction of the argument, good to a few units in the last place.
 #pragma once
-#include "lanes.h"
+#include "simd.h"
 
 // Called, because a copy at every use would double the time to compile.
 #define PURE KERNEL __attribute__((const))
@@ -29,8 +29,8 @@ template <class X> INLINE X where_(X test, X a, X b) { return test != 0 ? a : b;
 template <class X> INLINE X max_(X a, X b) { return (a > b) | (a != a) ? a : b; }
 
 constexpr int MANTISSA = SINGLE ? 23 : 52, BIAS = SINGLE ? 127 : 1023;
-constexpr Whole SIGN = Whole(~0ULL << (8 * sizeof(T) - 1));
-constexpr T WHOLE_FROM = T(1LL << MANTISSA), SHIFT = T(1.5) * WHOLE_FROM;
+constexpr Integer SIGN = Integer(~0ULL << (8 * sizeof(T) - 1));
+constexpr T INTEGERS_FROM = T(1LL << MANTISSA), SHIFT = T(1.5) * INTEGERS_FROM;
 
 INLINE V abs_(V x) { return V(Bits(x) & ~SIGN); }
 INLINE V with_sign_of(V x, V sign) { return V(Bits(x) | (Bits(sign) & SIGN)); }
@@ -48,7 +48,7 @@ template <class X> INLINE X norm_(X x) { return sqrt_(x); }
 
 INLINE V round_(V x) {
   const V size = abs_(x);
-  return size < WHOLE_FROM ? with_sign_of(size + WHOLE_FROM - WHOLE_FROM, x) : x;
+  return size < INTEGERS_FROM ? with_sign_of(size + INTEGERS_FROM - INTEGERS_FROM, x) : x;
 }
 INLINE V floor_(V x) { return round_(x) - lt_(x, round_(x)); }
 
@@ -74,7 +74,7 @@ INLINE Exponential exponential(V x) {
   return {r * series<1, 1, SINGLE ? 7 : 13>(r), V((half + BIAS) << MANTISSA), V((power - half + BIAS) << MANTISSA)};
 }
 // Within a loop over an array, where its constants can stay in registers.
-INLINE V exp_in_line_(V x) {
+INLINE V exp_inline_(V x) {
 #if defined(__AVX512VL__)  // It scales by a power of two in one instruction.
   if constexpr (SINGLE) {
     asm("vminps %0, %1, %0\n\tvmaxps %0, %2, %0" : "+&v"(x) : "v"(splat(110)), "v"(splat(-110)));
@@ -87,8 +87,8 @@ INLINE V exp_in_line_(V x) {
   const Exponential e = exponential(x);
   return (e.rest * e.half + e.half) * e.other_half;
 }
-INLINE T exp_in_line_(T x) { return exp_(x); }
-PURE V exp_(V x) { return exp_in_line_(x); }
+INLINE T exp_inline_(T x) { return exp_(x); }
+PURE V exp_(V x) { return exp_inline_(x); }
 PURE V expm1_(V x) {
   const Exponential e = exponential(x);
   const V scale = e.half * e.other_half;
@@ -107,7 +107,7 @@ template <int K> INLINE V odd_series(V x) {
 }
 PURE V log_(V x) {
   constexpr T least_normal = SINGLE ? 0x1p-126 : 0x1p-1022;
-  const Bits tiny = x < least_normal, bits = Bits(tiny ? x * WHOLE_FROM : x);
+  const Bits tiny = x < least_normal, bits = Bits(tiny ? x * INTEGERS_FROM : x);
   const Bits power = (bits - Bits(splat(T(0.70710678118654752)))) >> MANTISSA;
   const V m = V(bits - (power << MANTISSA)), s = (m - 1) / (m + 1);
   const V k = V(power - (tiny & MANTISSA) + Bits(splat(SHIFT))) - SHIFT;

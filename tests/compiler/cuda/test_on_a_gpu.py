@@ -1,4 +1,4 @@
-"""The kernels on a real card."""
+"""The kernels on a real GPU."""
 
 import pytest
 import torch
@@ -15,7 +15,7 @@ FILTERS = {
 
 
 @pytest.mark.parametrize(("name", "size"), [("ukf", 4), ("ukf", 40), ("ekf", 4), ("particles", 4)])
-def test_values_and_gradients_are_those_of_torch_on_any_stream(name, size):
+def test_values_and_gradients_are_the_eager_ones_on_any_stream(name, size):
     device = torch.device("cuda", torch.cuda.device_count() - 1)
     model = ipf.systems.lorenz96(size, learnable=True).to(device, torch.float64)
     y = ipf.simulate(model, 5, 70, fuse=False)[1].detach()

@@ -1,6 +1,6 @@
 /* The matrix kernels and look-ups of a traced step, on single numbers.
- * Whoever includes this defines KERNEL, EACH(i, count) and MEET. The turns of an EACH are
- * independent, so several threads may share them. They then wait for one another at MEET. */
+ * Whoever includes this defines KERNEL, EACH(i, count) and BARRIER. The iterations of an EACH are
+ * independent, so several threads may divide them. They then wait for one another at BARRIER. */
 
 INLINE void copy(T *to, const T *from, int size) { EACH(j, size) to[j] = from[j]; }
 
@@ -32,19 +32,19 @@ KERNEL void cholesky(Result u, View matrix) {
       for (int k = 0; k < i && i <= j; ++k) rest -= TO(u, k, i) * TO(u, k, j);
       TO(u, i, j) = j < i ? 0 : rest / sqrt_(square);
     }
-    MEET;
+    BARRIER;
   }
 }
 
-/* The upper root of D'D + diag(variances), by the modified Gram-Schmidt method. A column that the
- * earlier ones explain to within its tolerance gets a row of zeros. */
-KERNEL void triangularise(Result u, View d, View variances, View tolerance, T *spare) {
-  const Result rest = result(spare, d.rows + u.rows, u.rows);
+/* The upper Cholesky factor of D'D + diag(variances), by the modified Gram-Schmidt method. A
+ * column that the earlier ones explain to within its tolerance gets a row of zeros. */
+KERNEL void triangularise(Result u, View d, View variances, View tolerance, T *scratch) {
+  const Result rest = result(scratch, d.rows + u.rows, u.rows);
   EACH(entry, rest.rows * rest.columns) {
     const int i = entry / rest.columns, j = entry % rest.columns;
-    spare[entry] = i < d.rows ? AT(d, i, j) : i - d.rows == j ? sqrt_(AT(variances, 0, j)) : 0;
+    scratch[entry] = i < d.rows ? AT(d, i, j) : i - d.rows == j ? sqrt_(AT(variances, 0, j)) : 0;
   }
-  MEET;
+  BARRIER;
   for (int j = 0; j < u.rows; ++j) {
     const int count = d.rows + j + 1;
     T square = 0;
@@ -52,22 +52,22 @@ KERNEL void triangularise(Result u, View d, View variances, View tolerance, T *s
     const int dependent = square <= AT(tolerance, 0, j) * AT(tolerance, 0, j);
     const T scale = dependent ? 0 : 1 / square, pivot = dependent ? square * 0 : sqrt_(square);
     EACH(k, u.rows) {
-      T share = 0;
-      for (int i = 0; i < count && j < k; ++i) share += TO(rest, i, j) * TO(rest, i, k);
-      share *= scale;
-      for (int i = 0; i < count && j < k; ++i) TO(rest, i, k) -= share * TO(rest, i, j);
-      TO(u, j, k) = k < j ? 0 : k == j ? pivot : share * pivot;
+      T projection = 0;
+      for (int i = 0; i < count && j < k; ++i) projection += TO(rest, i, j) * TO(rest, i, k);
+      projection *= scale;
+      for (int i = 0; i < count && j < k; ++i) TO(rest, i, k) -= projection * TO(rest, i, j);
+      TO(u, j, k) = k < j ? 0 : k == j ? pivot : projection * pivot;
     }
-    MEET;
+    BARRIER;
   }
 }
 
-/* Z = (D / U)' has orthonormal rows, once the variances' share is set beside it. A pivot that
+/* Z = (D / U)' has orthonormal rows, once the variances' columns stand beside it. A pivot that
  * cancelled most of its column magnifies the rounding in them, which Gram-Schmidt takes out. */
-KERNEL void reorthogonalise(Result z, View plain, View u, View variances, T *spare) {
-  const Result share = result(spare, z.rows, z.rows);
+KERNEL void reorthogonalise(Result z, View plain, View u, View variances, T *scratch) {
+  const Result beside = result(scratch, z.rows, z.rows);
   EACH(entry, z.rows * z.columns) z.data[entry] = AT(plain, entry / z.columns, entry % z.columns);
-  MEET;
+  BARRIER;
   EACH(once, 1) {
     int cancelled = 0;
     for (int j = 1; j < z.rows; ++j) {
@@ -78,16 +78,16 @@ KERNEL void reorthogonalise(Result z, View plain, View u, View variances, T *spa
     for (int j = 0; j < z.rows && cancelled; ++j)
       for (int k = 0; k <= j; ++k) {
         T rest = k == j ? sqrt_(AT(variances, 0, j)) : 0;
-        for (int i = k; i < j; ++i) rest -= AT(u, i, j) * TO(share, i, k);
-        TO(share, j, k) = rest / AT(u, j, j);
+        for (int i = k; i < j; ++i) rest -= AT(u, i, j) * TO(beside, i, k);
+        TO(beside, j, k) = rest / AT(u, j, j);
       }
     for (int j = 1; j < z.rows && cancelled; ++j)
       for (int i = 0; i < j; ++i) {
         T dot = 0;
         for (int k = 0; k < z.columns; ++k) dot += TO(z, i, k) * TO(z, j, k);
-        for (int k = 0; k <= i; ++k) dot += TO(share, i, k) * TO(share, j, k);
+        for (int k = 0; k <= i; ++k) dot += TO(beside, i, k) * TO(beside, j, k);
         for (int k = 0; k < z.columns; ++k) TO(z, j, k) -= dot * TO(z, i, k);
-        for (int k = 0; k <= i; ++k) TO(share, j, k) -= dot * TO(share, i, k);
+        for (int k = 0; k <= i; ++k) TO(beside, j, k) -= dot * TO(beside, i, k);
       }
   }
 }

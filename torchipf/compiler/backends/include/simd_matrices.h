@@ -1,9 +1,9 @@
-// The kernels of ir/matrices.py.
+// The matrix kernels of ir/matrices.py, and then the look-ups of ir/lookups.py.
 //
 // X is the type of a result's entries. If it is V, each lane has a matrix of its own. If it is T,
 // there is one matrix, and a vector spans W columns of a row. The same code serves both.
 #pragma once
-#include "elementary.h"
+#include "simd_math.h"
 
 template <class X> constexpr int SPAN = is_wide<X> ? 1 : W;
 
@@ -139,9 +139,9 @@ template <class X, class E> KERNEL void cholesky(Result<X> u, View<E> matrix) {
 
 // The modified Gram-Schmidt method, as in matrices.py. It writes only where `wanted` is not 0.
 template <class X, class D, class N, class L>
-KERNEL void orthogonalise(Result<X> u, View<D> d, View<N> variances, View<L> tolerance, X* spare, X wanted) {
+KERNEL void orthogonalise(Result<X> u, View<D> d, View<N> variances, View<L> tolerance, X* scratch, X wanted) {
   const int n = u.rows, spans = u.spans();
-  const Result<X> rest{spare, d.rows + n + 1, n};
+  const Result<X> rest{scratch, d.rows + n + 1, n};
   const int dots = rest.rows - 1;
   assign(rest, d);
   for (int j = 0; j < n; ++j) {
@@ -152,14 +152,14 @@ KERNEL void orthogonalise(Result<X> u, View<D> d, View<N> variances, View<L> tol
     panel(SET, sums, View<X>{&rest(0, j), 1, count, 0, rest.pitch()}, rest.view(), 0, from, count);
     const X square = sums(0, j), least = tolerance(0, j) * tolerance(0, j) - X{};
     const X scale = square <= least ? X{} : 1 / square, pivot = square <= least ? square - square : sqrt_(square);
-    V* shares = sums.row(0);
+    V* projections = sums.row(0);
     for (int s = from; s < spans; ++s) {
-      shares[s] *= scale;
-      u.row(j)[s] = splat(wanted) != 0 ? shares[s] * pivot : u.row(j)[s];
+      projections[s] *= scale;
+      u.row(j)[s] = splat(wanted) != 0 ? projections[s] * pivot : u.row(j)[s];
     }
     for (int i = 0; i < count; ++i) {
       const V factor = splat(rest(i, j));
-      for (int s = from; s < spans; ++s) rest.row(i)[s] -= factor * shares[s];
+      for (int s = from; s < spans; ++s) rest.row(i)[s] -= factor * projections[s];
     }
   }
 }
@@ -167,7 +167,7 @@ KERNEL void orthogonalise(Result<X> u, View<D> d, View<N> variances, View<L> tol
 // Cholesky's algorithm on D'D + diag(variances) takes a fraction of the work of an orthogonal
 // method. It is as good while no pivot cancels more than eight bits, and is kept only then.
 template <class X, class D, class N, class L>
-KERNEL void triangularise(Result<X> u, View<D> d, View<N> variances, View<L> tolerance, X* spare) {
+KERNEL void triangularise(Result<X> u, View<D> d, View<N> variances, View<L> tolerance, X* scratch) {
   const int n = u.rows, spans = u.spans();
   int* heights = (int*)__builtin_alloca(spans * sizeof(int));
   for (int j = 0; j < spans; ++j) {
@@ -192,14 +192,14 @@ KERNEL void triangularise(Result<X> u, View<D> d, View<N> variances, View<L> tol
       return square <= least ? square - square : 1 / sqrt_(square);
     });
   }
-  if (any(cancelled != 0)) orthogonalise(u, d, variances, tolerance, spare, cancelled);
+  if (any(cancelled != 0)) orthogonalise(u, d, variances, tolerance, scratch, cancelled);
   clear_below_diagonal(u);
 }
 
-// Z = (D / U)' has orthonormal rows, once the variances' share is set beside it. A pivot that
+// Z = (D / U)' has orthonormal rows, once the variances' columns stand beside it. A pivot that
 // cancelled most of its column magnifies the rounding in them, which Gram-Schmidt takes out again.
 template <class X, class A, class B, class N>
-KERNEL void reorthogonalise(Result<X> z, View<A> plain, View<B> u, View<N> variances, X* share) {
+KERNEL void reorthogonalise(Result<X> z, View<A> plain, View<B> u, View<N> variances, X* beside) {
   const int n = z.rows;
   assign(z, plain);
   X cancelled{};
@@ -212,16 +212,99 @@ KERNEL void reorthogonalise(Result<X> z, View<A> plain, View<B> u, View<N> varia
   for (int j = 0; j < n; ++j)
     for (int k = 0; k <= j; ++k) {
       X rest = k == j ? sqrt_(variances(0, j) - X{}) : X{};
-      for (int i = k; i < j; ++i) rest -= u(i, j) * share[i * n + k];
-      share[j * n + k] = rest / u(j, j);
+      for (int i = k; i < j; ++i) rest -= u(i, j) * beside[i * n + k];
+      beside[j * n + k] = rest / u(j, j);
     }
   for (int j = 1; j < n; ++j)
     for (int i = 0; i < j; ++i) {
       X dot{};
       for (int k = 0; k < z.columns; ++k) dot += z(i, k) * z(j, k);
-      for (int k = 0; k <= i; ++k) dot += share[i * n + k] * share[j * n + k];
+      for (int k = 0; k <= i; ++k) dot += beside[i * n + k] * beside[j * n + k];
       dot *= cancelled;
       for (int k = 0; k < z.columns; ++k) z(j, k) -= dot * z(i, k);
-      for (int k = 0; k <= i; ++k) share[j * n + k] -= dot * share[i * n + k];
+      for (int k = 0; k <= i; ++k) beside[j * n + k] -= dot * beside[i * n + k];
     }
+}
+
+// The look-ups. Their results are contiguous, without padding.
+
+template <class X> constexpr int LANES = is_wide<X> ? W : 1;
+template <class E> INLINE T& lane_at(const E& entry, int lane) { return ((T*)&entry)[is_wide<E> ? lane : 0]; }
+
+template <class X, class E, class I> KERNEL void take(Result<X> to, View<E> table, View<I> index) {
+  for (int i = 0; i < to.rows; ++i) {
+    X* row = to.data + Size(i) * to.columns;
+    const T first = lane_at(index(0, i), 0);
+    if (!any(index(0, i) != first) && first >= 0 && first < table.rows) {
+      for (int j = 0; j < to.columns; ++j) row[j] = table(int(first), j) - X{};
+      continue;
+    }
+    const X place = index(0, i) - X{};
+    const auto inside = (place >= 0) & (place < T(table.rows));
+    if constexpr (is_wide<X>) {
+      const Bits rows = __builtin_convertvector(inside ? place : V{}, Bits);
+      const T* from[W];
+      EACH_LANE from[lane] = &lane_at(table(rows[lane], 0), lane);
+      for (int j = 0; j < to.columns; ++j) {
+        V value{};
+        EACH_LANE value[lane] = from[lane][j * table.right * LANES<E>];
+        row[j] = inside ? value : splat(NOT_A_NUMBER);
+      }
+    } else {
+      for (int j = 0; j < to.columns; ++j) row[j] = NOT_A_NUMBER;
+    }
+  }
+}
+
+template <class X, class E, class I> KERNEL void put(Result<X> to, View<E> rows, View<I> index) {
+  for (Size i = 0; i < Size(to.rows) * to.columns; ++i) to.data[i] = X{};
+  for (int i = 0; i < rows.rows; ++i) {
+    for (int lane = 0; lane < LANES<X>; ++lane) {
+      const T place = lane_at(index(0, i), lane);
+      if (!(place >= 0 && place < to.rows)) continue;
+      X* row = to.data + Size(place) * to.columns;
+      for (int j = 0; j < to.columns; ++j) lane_at(row[j], lane) += lane_at(rows(i, j), lane);
+    }
+  }
+}
+
+// Without a branch on the data: a short table is counted through, and a long one is halved for all
+// lanes side by side.
+template <bool RIGHT, class X, class E, class I> KERNEL void search(Result<X> to, View<E> table, View<I> targets) {
+  for (int i = 0; i < to.spans(); ++i) {
+    V target{};
+    if constexpr (is_wide<X>) target = splat(targets(0, i));
+    else EACH_LANE target[lane] = targets(0, i * W + lane);
+    Bits found{};
+    if (table.columns <= 8 * W) {
+      UNROLL_4 for (int k = 0; k < table.columns; ++k)
+        found = (RIGHT ? table(0, k) > target : table(0, k) >= target) ? found : found + 1;
+    } else {
+      int below[W] = {};
+      for (int length = table.columns + 1; length > 1; length -= length / 2) {
+        EACH_LANE {
+          const T entry = lane_at(table(0, below[lane] + length / 2 - 1), lane);
+          below[lane] += -int(!(RIGHT ? entry > target[lane] : entry >= target[lane])) & (length / 2);
+        }
+      }
+      EACH_LANE found[lane] = below[lane];
+    }
+    to.row(0)[i] = __builtin_convertvector(found, V);
+  }
+}
+template <class... Args> INLINE void search_left(Args... args) { search<false>(args...); }
+template <class... Args> INLINE void search_right(Args... args) { search<true>(args...); }
+
+template <class X, class E> KERNEL void cumulative_sum(Result<X> to, View<E> values) {
+  typedef double Wide __attribute__((vector_size(W * sizeof(double))));  // As torch sums.
+  typename Choose<is_wide<X>, Wide, double>::type sum{};
+  for (int i = 0; i < to.columns; ++i) {
+    if constexpr (is_wide<X>) to.data[i] = __builtin_convertvector(sum += __builtin_convertvector(values(0, i), Wide), V);
+    else to.data[i] = sum += values(0, i);
+  }
+}
+
+template <class X, class E> KERNEL void running_largest(Result<X> to, View<E> values) {
+  X largest = values(0, 0);
+  for (int i = 0; i < to.columns; ++i) to.data[i] = largest = max_(largest, values(0, i));
 }

@@ -1,1 +1,0 @@
-"""The CPU as a target: C++ from a program, its compilation, and the call."""
