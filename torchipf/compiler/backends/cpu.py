@@ -87,6 +87,9 @@ def generate(program: Program, dtype: torch.dtype) -> tuple[str, int]:
 class Kernel(kernel.Kernel):
     """A program as the processor's own code."""
 
+    suffix, headers = ".cpp", HEADERS
+    how_to_compile = "To compile it here: c++ -std=c++17 -O1 -march=native -shared -fPIC {}"
+
     @staticmethod
     def missing() -> str | None:
         if find_compiler() is None:
@@ -113,6 +116,7 @@ class Kernel(kernel.Kernel):
         self._group_size = graph.lanes if graph.time.wide else 1
 
     def loaded(self) -> "Kernel":
+        self.keep_source()
         try:
             self._run = library(self.text, self.purpose).run
         except OSError as error:
@@ -172,6 +176,7 @@ class Kernel(kernel.Kernel):
         descriptors: Sequence[int],
     ) -> None:
         """Fill in the `Job` of cpu_job.h, and run it."""
+        self.keep_source()
         workers, words = self._workers(extent[0]), _words(descriptors)
         workspaces = results.new_zeros(workers * self._workspace)
         held = [0 if t is None else t.data_ptr() for t in (arguments, history, workspaces, results)]

@@ -202,6 +202,9 @@ class Kernel(kernel.Kernel):
     allocator cannot give a temporary's memory to work that runs before the kernel has ended.
     """
 
+    suffix, headers = ".cu", nvidia.HEADERS
+    how_to_compile = "NVRTC compiles it as C++17, with the headers in this folder."
+
     @staticmethod
     def missing() -> str | None:
         if torch.version.hip:
@@ -217,6 +220,7 @@ class Kernel(kernel.Kernel):
         self.text = self._source.text
 
     def loaded(self) -> "Kernel":
+        self.keep_source()
         architecture = "sm_{}{}".format(*torch.cuda.get_device_capability(self.device))
         try:
             cubin = nvidia.cubin(self.text, architecture, self.purpose)
@@ -249,6 +253,7 @@ class Kernel(kernel.Kernel):
         backwards: bool,
         history: Tensor | None,
     ) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        self.keep_source()
         like, (sequences, steps), source = state[0], reads[0].shape[:2], self._source
         workers = min(sequences, 1 + _WORKERS_MEMORY // (1 + source.workspace + self.result_size))
         last = [self._empty(like, 1, part[0].numel()) for part in state]
