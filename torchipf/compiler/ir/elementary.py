@@ -8,14 +8,14 @@ import numpy as np
 
 
 class Elementary(NamedTuple):
-    """An operation's value for constants, and its derivative with respect to each operand.
+    """An operation's value for constants, and the gradient that it passes to each operand.
 
-    A slope is called with `apply`, the gradient g of the result, the result z and the operands.
-    The choices at a kink are torch's.
+    A pullback is called with `apply` as f, the gradient g of the result, the result z and the
+    operands. The choices at a kink are torch's.
     """
 
     fold: Callable[..., Any]
-    slopes: Sequence[Callable[..., Any] | None] = ()
+    pullbacks: Sequence[Callable[..., Any] | None] = ()
 
 
 def _vectorised(function: Callable[[float], float]) -> Callable[..., Any]:
@@ -60,7 +60,7 @@ ELEMENTARY = {
     "neg": Elementary(np.negative, [_opposite]),
     "abs": Elementary(np.abs, [lambda f, g, z, a: g * ((a > 0) - (a < 0))]),
     "sqrt": Elementary(np.sqrt, [lambda f, g, z, a: g * 0.5 / z]),
-    # The root of a sum of squares, whose slope at zero counts as zero.
+    # The square root of a sum of squares, whose derivative at zero counts as zero.
     "norm": Elementary(
         np.sqrt,
         [lambda f, g, z, a: g * f("where", z.equals(0), 0, 0.5 / f("where", z.equals(0), 1, z))],
@@ -88,7 +88,7 @@ ELEMENTARY = {
         _vectorised(math.erf), [lambda f, g, z, a: g * (2 / math.sqrt(math.pi)) * f("exp", -a * a)]
     ),
     "lgamma": Elementary(_vectorised(math.lgamma), [lambda f, g, z, a: g * f("digamma", a)]),
-    # Only ever the slope of lgamma, and never folded.
+    # Only ever the derivative of lgamma, and never folded.
     "digamma": Elementary(np.negative, [None]),
     "pow": Elementary(np.power, [_by_base, _by_exponent]),
     "fmod": Elementary(np.fmod, [_same, _by_divisor]),

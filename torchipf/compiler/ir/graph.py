@@ -32,7 +32,7 @@ class Scope:
 
     parent: "Scope | None"
     count: int
-    wide: bool  # Whether each value is a vector, with another sequence or iteration in each lane.
+    wide: bool  # Whether each value is a SIMD vector, with a sequence or iteration in each lane.
 
     def __post_init__(self) -> None:
         self.depth: int = 0 if self.parent is None else self.parent.depth + 1
@@ -40,7 +40,7 @@ class Scope:
 
 @dataclass(eq=False, slots=True)
 class Node:
-    """`op` applied to `args`. A scalar has the shape None, and plain ids as its arguments.
+    """An operation of some `kind` on `args`. A scalar has the shape None, and plain ids as `args`.
 
     Scalars and the arrays of kind "each" apply an elementary operation, whose name is `data`.
     """
@@ -141,13 +141,13 @@ class Graph:
         return scope
 
     def needed(
-        self, roots: Iterable[int], depth: int = 0, given: Container[int] = ()
+        self, targets: Iterable[int], depth: int = 0, given: Container[int] = ()
     ) -> list[Node]:
-        """The nodes that the roots need, in order, without leaving the loops of a given depth.
+        """The nodes that the targets need, in order, without leaving the loops of a given depth.
 
         The nodes that are `given` need no others.
         """
-        seen, pending = set(), list(roots)
+        seen, pending = set(), list(targets)
         while pending:
             node = self.nodes[pending.pop()]
             if node.index not in seen and node.scope.depth >= depth:

@@ -71,18 +71,20 @@ def boxes(arrays: Sequence[Ids], limit: float = np.inf) -> list[Box] | None:
 
 
 def _cut(arrays: Sequence[Ids], box: Box) -> Iterator[Box]:
-    crooked = next((array[box] for array in arrays if strides_of(array[box]) is None), None)
-    if crooked is None:
+    irregular = next((array[box] for array in arrays if strides_of(array[box]) is None), None)
+    if irregular is None:
         yield box
         return
-    choices = [(axis, _breaks(crooked, axis)) for axis in range(crooked.ndim)]
+    choices = [(axis, _breaks(irregular, axis)) for axis in range(irregular.ndim)]
     choices = [choice for choice in choices if choice[1]]
-    if not choices:  # Straight along every axis, but with steps that vary across them.
-        axis = min((a for a, n in enumerate(crooked.shape) if n > 1), key=crooked.shape.__getitem__)
-        choices = [(axis, list(range(1, crooked.shape[axis])))]
+    if not choices:  # Affine along every axis, but with steps that vary across them.
+        axis = min(
+            (a for a, n in enumerate(irregular.shape) if n > 1), key=irregular.shape.__getitem__
+        )
+        choices = [(axis, list(range(1, irregular.shape[axis])))]
     axis, breaks = min(choices, key=lambda choice: len(choice[1]))
     start = box[axis].start
-    for low, high in pairwise([0, *breaks, crooked.shape[axis]]):
+    for low, high in pairwise([0, *breaks, irregular.shape[axis]]):
         yield from _cut(arrays, (*box[:axis], slice(start + low, start + high), *box[axis + 1 :]))
 
 

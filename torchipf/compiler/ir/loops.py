@@ -10,7 +10,7 @@ from torchipf.compiler.ir.values import UNROLLED, Value, scalar, strided
 
 # The most scalar operations that are written out in place of a loop: more where the loop would
 # first have to move its items into lanes.
-_INLINED = {False: 400, True: 120}
+_UNROLLED_OPERATIONS = {False: 400, True: 120}
 
 
 def each(function: Callable[..., Sequence[Value]], *operands: Value) -> list[Value]:
@@ -27,9 +27,9 @@ def each(function: Callable[..., Sequence[Value]], *operands: Value) -> list[Val
         target.current = outer
 
     body = body_of(scope, results)
-    short = count <= UNROLLED and count * len(body) <= _INLINED[outer.wide]
+    short = count <= UNROLLED and count * len(body) <= _UNROLLED_OPERATIONS[outer.wide]
     if short and all(node.kind in ("scalar", "item") for node in body):
-        return _inlined(body, count, items, operands, results)
+        return _unrolled(body, count, items, operands, results)
     varying = [result for result in results if body_of(scope, [result])]
     stacks = iter(collect(scope, varying, []))
     return [
@@ -41,12 +41,12 @@ def each(function: Callable[..., Sequence[Value]], *operands: Value) -> list[Val
 
 
 def body_of(scope: Scope, results: Sequence[Value]) -> list[Node]:
-    roots = [node for result in results for node in nodes_of(result.ids)]
-    return graph().needed(roots, scope.depth)
+    targets = [node for result in results for node in nodes_of(result.ids)]
+    return graph().needed(targets, scope.depth)
 
 
 def item(scope: Scope, operand: Value) -> Value:
-    """One iteration's share of an operand. What all have in common stays outside the loop."""
+    """One iteration's slice of an operand. What all have in common stays outside the loop."""
     if (operand.ids == operand.ids[:1]).all():
         return operand[0]
     flat = operand.reshape(scope.count, -1)
@@ -66,7 +66,7 @@ def collect(scope: Scope, stacked: Sequence[Value], summed: Sequence[Value]) -> 
     return [Value(node.ids) for node in loop.results]
 
 
-def _inlined(
+def _unrolled(
     body: Sequence[Node],
     count: int,
     items: Sequence[Value],

@@ -45,7 +45,7 @@ def _kernel(
     operands: Sequence[Value],
     shape: tuple[int, int],
     pullback: Pullback,
-    spare: int = 0,
+    scratch: int = 0,
     unread: Sequence[Value] = (),
 ) -> Value:
     """A kernel's result. For one matrix at a time, its rows are padded to whole vectors.
@@ -59,7 +59,7 @@ def _kernel(
         "kernel",
         [operand.ids for operand in operands],
         (rows, pitch),
-        (name, columns, spare * pitch),
+        (name, columns, scratch * pitch),
         lambda g, wanted: pullback(g[:, :columns], wanted),
         sources=[source.ids for source in (*operands, *unread)],
     )
@@ -108,24 +108,24 @@ def solve(triangle: Value, right: Value, *, upper: bool) -> Value:
     return result
 
 
-def _mirrored(g: Value, root: Value) -> Value:
+def _mirrored(g: Value, factor: Value) -> Value:
     """M, such that the gradient of UᵀU is U⁻¹MU⁻ᵀ / 2 if that of U is g."""
-    ids = product(g, root.T).ids
+    ids = product(g, factor.T).ids
     return Value(np.triu(ids) + np.triu(ids, 1).T)
 
 
-def _tied(name: str, root: Value, sources: Sequence[Value], pullback: Pullback) -> Value:
+def _tied(name: str, factor: Value, sources: Sequence[Value], pullback: Pullback) -> Value:
     """An upper triangular matrix, whose gradient goes straight to the sources."""
-    upper = np.triu_indices(len(root))
+    upper = np.triu_indices(len(factor))
 
     def spread(entries: Value) -> Value:
-        ids = np.full(root.shape, ZERO)
+        ids = np.full(factor.shape, ZERO)
         ids[upper] = entries.ids
         return Value(ids)
 
     node: Node = graph().array(
         "copy",
-        [root.ids[upper]],
+        [factor.ids[upper]],
         upper[0].shape,
         name,
         lambda g, wanted: pullback(spread(g), wanted),
@@ -135,24 +135,24 @@ def _tied(name: str, root: Value, sources: Sequence[Value], pullback: Pullback) 
 
 
 def cholesky(matrix: Value) -> Value:
-    """The upper root, from the upper triangle. After a pivot that is not positive comes NaN."""
+    """The upper Cholesky factor, from the upper triangle. After a pivot ≤ 0 comes NaN."""
     size = len(matrix)
 
     def pullback(g: Value, _: Sequence[bool]) -> list[Value]:
-        half = solve(root, _mirrored(g, root), upper=True)
-        return [solve(root, half.T, upper=True) * 0.5]
+        half = solve(factor, _mirrored(g, factor), upper=True)
+        return [solve(factor, half.T, upper=True) * 0.5]
 
     if size**3 > _FACTOR:
-        root = _kernel("cholesky", [strided(matrix)], (size, size), pullback)
-        return root
+        factor = _kernel("cholesky", [strided(matrix)], (size, size), pullback)
+        return factor
     rows: list[Value] = []
     for i in range(size):
         rest = matrix[i, i:]
         for row in rows:
             rest = rest - row[i] * row[i:]
         rows.append(concatenate([zeros(i), rest * (1 / apply("sqrt", rest[0]))]))
-    root = _tied("cholesky", stack(rows), [matrix], pullback)
-    return root
+    factor = _tied("cholesky", stack(rows), [matrix], pullback)
+    return factor
 
 
 def triangularise(rows: Value, variances: Value, tolerance: Value, *squared: Value) -> Value:
@@ -161,9 +161,9 @@ def triangularise(rows: Value, variances: Value, tolerance: Value, *squared: Val
 
     def pullback(g: Value, wanted: Sequence[bool]) -> list[Value | None]:
         diagonal = np.diag_indices(size)
-        pivots = root[diagonal]
+        pivots = factor[diagonal]
         finite, dependent = pivots.sum().is_finite(), pivots.equals(0)
-        ids = root.ids.copy()
+        ids = factor.ids.copy()
         ids[diagonal] = (pivots + dependent).ids
         solvable = Value(ids) if small else strided(Value(ids))
         half = solve(solvable, _mirrored(where(dependent[:, None], 0, g), solvable), upper=True)
@@ -171,8 +171,8 @@ def triangularise(rows: Value, variances: Value, tolerance: Value, *squared: Val
         if wanted[0]:  # Through the orthogonal factor, which does not square the condition.
             found[0] = where(finite, product(half, _orthogonal(rows, variances, solvable)).T, 0)
         if wanted[1]:
-            slopes = where(finite, solve(solvable, half.T, upper=True)[diagonal] * 0.5, 0)
-            found[1] = slopes if small else slopes[None]
+            of_variances = where(finite, solve(solvable, half.T, upper=True)[diagonal] * 0.5, 0)
+            found[1] = of_variances if small else of_variances[None]
         if any(wanted[3:]):
             found[3] = where(finite, solve(solvable, half.T, upper=True) * 0.5, 0)
         return found
@@ -181,26 +181,28 @@ def triangularise(rows: Value, variances: Value, tolerance: Value, *squared: Val
     if small:
         plain = _gram_schmidt(rows, variances, tolerance)
         sources = [rows, variances, tolerance.stopped(), *squared]
-        root = _tied("triangularise", plain, sources, pullback)
-        return root
+        factor = _tied("triangularise", plain, sources, pullback)
+        return factor
     operands = [
         strided(rows, unit=True),
         strided(variances[None]),
         strided(tolerance.stopped()[None]),
     ]
-    root = _kernel("triangularise", operands, (size, size), pullback, count + 2 * size + 2, squared)
-    return root
+    factor = _kernel(
+        "triangularise", operands, (size, size), pullback, count + 2 * size + 2, squared
+    )
+    return factor
 
 
-def _orthogonal(rows: Value, variances: Value, root: Value) -> Value:
+def _orthogonal(rows: Value, variances: Value, factor: Value) -> Value:
     """(DU⁻¹)ᵀ, made orthogonal again where a wide row's rounding has spoilt that."""
     count, size = rows.shape
 
     def pullback(g: Value, wanted: Sequence[bool]) -> list[Value | None]:
         return [g, None, None]
 
-    plain = solve(root.T, rows.T, upper=False)
-    operands = [strided(plain), strided(root), strided(variances[None])]
+    plain = solve(factor.T, rows.T, upper=False)
+    operands = [strided(plain), strided(factor), strided(variances[None])]
     return _kernel("reorthogonalise", operands, (size, count), pullback, -(-size * size // count))
 
 
@@ -214,10 +216,10 @@ def _gram_schmidt(rows: Value, variances: Value, tolerance: Value) -> Value:
         dots = total([(row[0] * weight) * row for row, weight in zip(rest, weights, strict=True)])
         dependent = dots[0] <= tolerance[j] * tolerance[j]
         scale = where(dependent, 0, 1 / dots[0])
-        shares = dots[1:] * scale
-        rest = [row[1:] - row[0] * shares for row in rest]
+        projections = dots[1:] * scale
+        rest = [row[1:] - row[0] * projections for row in rest]
         pivot = where(dependent & dots[0].is_finite(), 0, apply("sqrt", dots[0]))
-        found.append(concatenate([zeros(j), pivot[None], shares * pivot]))
+        found.append(concatenate([zeros(j), pivot[None], projections * pivot]))
     return stack(found)
 
 

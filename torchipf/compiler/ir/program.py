@@ -1,4 +1,4 @@
-"""A loop over rows, as a code generator needs it, and the loop that gives its gradient."""
+"""A loop over time steps, as a code generator needs it, and the loop that gives its gradient."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -11,22 +11,22 @@ from torchipf.compiler.ir.graph import Graph, Node, building, graph
 from torchipf.compiler.ir.ids import nodes_of
 from torchipf.compiler.ir.values import Value
 
-# The most states' worth of other numbers that a row may keep, to spare its adjoint a loop.
+# The most states' worth of other numbers that a time step may keep, to spare its adjoint a loop.
 _KEPT_BESIDE_A_STATE = 3
 
 
-def row_input(shape: Sequence[int]) -> Node:
-    """A value that is new in every row."""
+def step_input(shape: Sequence[int]) -> Node:
+    """A value that is new at every time step."""
     return graph().array("input", [], shape, scope=graph().time)
 
 
 @dataclass
 class Program:
-    """For each row: from the `state` and what it `reads`, the `following` state and its `writes`.
+    """A time step: from the `state` and what it `reads`, the `following` state and its `writes`.
 
-    The `arguments` are the same for all rows and sequences. A program that runs forwards can keep
-    what is `remembered` of each row. Its adjoint reads that back as `recalled`, and ends with the
-    `results`.
+    The `arguments` are the same for all time steps and sequences. A program that runs forwards can
+    keep a history of what is `remembered` of each step. Its adjoint reads that back as `recalled`,
+    and ends with the `results`, which are the arguments' gradients.
     """
 
     graph: Graph
@@ -60,7 +60,7 @@ class Program:
         """The gradients of the chosen arguments and reads, given those of some or all writes.
 
         Its state is the gradient of this one's. It reads what this one reads, and then the
-        gradients of the writes. It runs through the rows in the opposite order.
+        gradients of the writes. It runs through time in the opposite direction.
         """
         with building(self.graph) as target:
             wanted = [list(compress(self.arguments, arguments)), list(compress(self.reads, reads))]
@@ -69,21 +69,21 @@ class Program:
                 *self.following,
                 *(self.writes if writes is None else compress(self.writes, writes)),
             ]
-            seeds = [row_input(output.shape) for output in outputs]
+            seeds = [step_input(output.shape) for output in outputs]
 
-            row = Sweep(active)
+            step = Sweep(active)
             for output, seed in zip(outputs, seeds, strict=True):
-                row.owe(output.ids, Value(seed.ids))
-            row.run(target.time)
-            following, written = ([row.settle(n) for n in part] for part in (self.state, wanted[1]))
+                step.add(output.ids, Value(seed.ids))
+            step.run(target.time)
+            following, written = ([step.pop(n) for n in part] for part in (self.state, wanted[1]))
 
-            _, outer = row.remaining(target.time)
-            sums = loops.collect(target.time, [], [row.settle(node) for node in outer])
+            _, outer = step.remaining(target.time)
+            sums = loops.collect(target.time, [], [step.pop(node) for node in outer])
             once = Sweep(active)
             for node, gradient in zip(outer, sums, strict=True):
-                once.owe(node.ids, gradient)
+                once.add(node.ids, gradient)
             once.run(target.top)
-            results = [once.settle(node) for node in wanted[0]]
+            results = [once.pop(node) for node in wanted[0]]
         state, upstream = seeds[: len(self.state)], seeds[len(self.state) :]
         reading = [*self.reads, *upstream]
         return Program(

@@ -131,7 +131,7 @@ def scalar(op: str, *args: int) -> int:
         return scalar("mul", args[0], scalar("div", target.constant(1), args[1]))
     if op in ("add", "mul"):
         args = tuple(sorted(args))
-    if not ELEMENTARY[op].slopes:
+    if not ELEMENTARY[op].pullbacks:
         args = tuple(arg & ~STOP for arg in args)
     elif all(arg & STOP or value is not None for arg, value in zip(args, values, strict=True)):
         return target.scalar(op, tuple(arg & ~STOP for arg in args)) | STOP
@@ -200,20 +200,20 @@ def _each(op: str, arrays: list[Ids]) -> Value:
         operands[worst] = packed(operands[worst])
 
     def pullback(g: Value, wanted: Sequence[bool]) -> list[Value | None]:
-        return slopes(op, g, result, operands, wanted)
+        return operand_gradients(op, g, result, operands, wanted)
 
-    rule = pullback if ELEMENTARY[op].slopes else None
+    rule = pullback if ELEMENTARY[op].pullbacks else None
     result = Value(target.array("each", [o.ids for o in operands], arrays[0].shape, op, rule).ids)
     return result
 
 
-def slopes(
+def operand_gradients(
     op: str, g: Value, result: Value, operands: Sequence[Value], wanted: Sequence[bool]
 ) -> list[Value | None]:
     """The gradients of an elementary operation's operands."""
     if op == "digamma":
         raise NotCompilable("it needs a second derivative of lgamma")
-    pairs = zip(ELEMENTARY[op].slopes, wanted, strict=True)
+    pairs = zip(ELEMENTARY[op].pullbacks, wanted, strict=True)
     return [rule(apply, g, result, *operands) if rule and want else None for rule, want in pairs]
 
 

@@ -8,7 +8,6 @@ from typing import Any, TypeVar, cast
 from torch import Tensor
 
 from torchipf.compiler.ir import adjoint, loops, matrices
-from torchipf.compiler.ir import degree as degrees
 from torchipf.compiler.ir.values import Value
 from torchipf.compiler.trace.algebra import on_matrices
 from torchipf.compiler.trace.symbolic import Symbolic, value_of
@@ -67,7 +66,7 @@ def value_and_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple
 
 def degree(function: Callable[[Tensor], Tensor], x: Tensor) -> int:
     """0 if the function of a traced x is constant, 1 if it is affine, and 2 if that is not sure."""
-    return degrees.degree(lambda v: value_of(function(Symbolic(v, x.dtype))), value_of(x))
+    return adjoint.degree(lambda v: value_of(function(Symbolic(v, x.dtype))), value_of(x))
 
 
 def primitive(ranks: Sequence[int]) -> Callable[[F], F]:

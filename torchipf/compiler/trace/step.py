@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchipf.compiler.draws import Supply
 from torchipf.compiler.ir.graph import Graph, Node, NotCompilable, building
-from torchipf.compiler.ir.program import Program, row_input
+from torchipf.compiler.ir.program import Program, step_input
 from torchipf.compiler.ir.values import Value
 from torchipf.compiler.scan import Scan
 from torchipf.compiler.trace.recording import Number, Recording, Slot
@@ -48,7 +48,7 @@ def trace(
     dtype, held, reads = state[0].dtype, list[Node](), list[Node]()
 
     def fresh(nodes: list[Node], shape: Sequence[int], dtype: torch.dtype) -> Symbolic:
-        nodes.append(row_input(shape))
+        nodes.append(step_input(shape))
         return Symbolic(Value(nodes[-1].ids[None]), dtype)
 
     with building(Graph(lanes, batched)) as graph, torch.inference_mode(False), torch.enable_grad():

@@ -22,20 +22,20 @@ typedef $real ${name}_real;
 
 typedef struct {
   ${name}_real mean[${NAME}_STATES];
-  ${name}_real root[${NAME}_FREEDOM * ${NAME}_FREEDOM];
+  ${name}_real root[${NAME}_FREEDOM * ${NAME}_FREEDOM]; /* The covariance's Cholesky factor. */
 } ${name}_state;
 
 typedef struct {
   ${name}_real mean[${NAME}_STATES];
   ${name}_real deviation[${NAME}_FREEDOM];
-  ${name}_real log_likelihood; /* Of this row, given the earlier ones. */
+  ${name}_real log_likelihood; /* Of this time step, given the earlier ones. */
   ${name}_real nis;            /* The squared Mahalanobis distance of y from its prediction. */
 } ${name}_estimate;
 
-/* The prior: the state one step before the first row. Write to it to start elsewhere. */
+/* The prior: the state one step before the first observation. Write to it to start elsewhere. */
 void ${name}_init(${name}_state *state);
 
-/* Predict with the inputs that lead into a row, then update with its y. Returns 0.
+/* One time step: predict from t - 1 to t with the inputs at t, then update with y. Returns 0.
  * If the estimate is not finite, returns 1 and leaves the state as it was. */
 int ${name}_step(${name}_state *state, const ${name}_real *y, const ${name}_real *inputs,
                 ${name}_estimate *estimate);
