@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torchipf.compiler import Route
-from torchipf.compiler.backends.targets import KERNELS
+from torchipf.compiler.backends import KERNELS
 
 SHARED_DATA = Path(__file__).parents[2] / "shared" / "data"
 

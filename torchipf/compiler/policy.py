@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchipf.compiler.backends.targets import KERNELS
+from torchipf.compiler.backends import KERNELS
 from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.route import Route
 from torchipf.compiler.routines import compiled_routines

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchipf.compiler import verification
-from torchipf.compiler.backends.targets import KERNELS
+from torchipf.compiler.backends import KERNELS
 from torchipf.compiler.draws import Generators
 from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.ir.program import Program

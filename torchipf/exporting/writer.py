@@ -15,7 +15,7 @@ from torchipf import __version__, compiler
 from torchipf.checks.shapes import check_shapes
 from torchipf.compiler import policy
 from torchipf.compiler.backends import c99
-from torchipf.compiler.codegen.arrays import literal
+from torchipf.compiler.codegen.statements import literal
 from torchipf.exporting.inputs import input_widths, made_up
 from torchipf.files import FileError, atomic_output
 from torchipf.filters.base import Filter
@@ -24,7 +24,6 @@ from torchipf.results import fields_of
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _MARK = "Written by torchipf"
-_KINDS = {"UKFBank": "unscented", "EKFBank": "extended"}
 
 
 class Exported(NamedTuple):
@@ -73,7 +72,7 @@ def export(
     widths = [value.shape[-1] for value in example.values()]
     fields = {
         "mark": f"{_MARK} {__version__}",
-        "kind": _KINDS.get(type(bank).__name__, type(bank).__name__),
+        "kind": type(bank).__name__,
         "name": name,
         "NAME": name.upper(),
         "real": step.number,

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchipf.compiler.draws import Supply
 from torchipf.compiler.ir.graph import Graph, Node, NotCompilable, building, graph
-from torchipf.compiler.ir.program import Program, row_input
+from torchipf.compiler.ir.program import Program, step_input
 from torchipf.compiler.ir.values import Value
 from torchipf.compiler.scan import Scan
 from torchipf.compiler.trace.capture import SIDE_EFFECT, Capture
@@ -78,13 +78,13 @@ def trace(scan: Scan, capture: Capture, lanes: int, batched: bool, built_in: boo
     ):
         pairs = zip(capture.calls, capture.recordings, strict=True)
         replays = [Replay(call, recording, dtype, built_in) for call, recording in pairs]
-        held = [row_input(x.shape[1:]) for x in state]
-        reads = [row_input(x.shape[2:]) for x in series]
+        held = [step_input(x.shape[1:]) for x in state]
+        reads = [step_input(x.shape[2:]) for x in series]
         own = _OwnTensors(reach.tensors, dtype, built_in)
 
         def run(drawn: list[Node]) -> tuple[Any, Any]:
             def draw(shape: Sequence[int]) -> Symbolic:
-                drawn.append(row_input(shape[1:]))
+                drawn.append(step_input(shape[1:]))
                 return Symbolic(Value(drawn[-1].ids[None]), dtype)
 
             before = trees.unflatten(state_structure, map(_one_sequence, held, state))
