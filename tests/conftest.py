@@ -39,8 +39,8 @@ def both_paths(request, monkeypatch, loops):
     monkeypatch.delenv("TORCHIPF_NATIVE", raising=False)
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0 if compiled else math.inf)
     yield
-    reasons = {reason for name, reason in loops if name == "the filter"} - {"fuse is False"}
-    assert reasons == {None} if compiled else None not in reasons
+    reasons = {reason for name, reason in loops if name != "the simulation"} - {"fuse is False"}
+    assert reasons == {None} if compiled else None not in reasons, reasons
 
 
 @pytest.fixture(scope="session")

@@ -27,7 +27,7 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """x ← Fx + N(0, Q) from N(0, P), and rows y = Hx + N(0, R). A vector is a diagonal."""
+    """x ← Fx + N(0, Q) from N(0, P), and y = Hx + N(0, R). A vector is a diagonal."""
 
     F: np.ndarray
     H: np.ndarray

@@ -118,7 +118,7 @@ class Linear:
 
 
 def with_gaps(*shape):
-    """Observations with about a third of the components missing, and one row wholly so."""
+    """Observations with about a third of the components missing, and one time step wholly so."""
     y = torch.randn(shape, dtype=torch.float64).masked_fill(torch.rand(shape) < 0.3, NAN)
     y[:, 1] = NAN
     return y

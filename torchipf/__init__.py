@@ -74,7 +74,7 @@ else:
         if name in _SUBPACKAGES:
             return importlib.import_module(f"{__name__}.{name}")
         if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+            return compat.old_names(__name__)(name)
         packages = ("model", "filters", "simulation", "fitting", "exporting")
         homes = (importlib.import_module(f"{__name__}.{package}") for package in packages)
         globals()[name] = getattr(next(home for home in homes if name in home.__all__), name)

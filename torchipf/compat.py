@@ -1,16 +1,12 @@
-"""The import paths of earlier releases, which their programs and their pickles still name.
-
-A module that is gone is made when it is imported, and one that has lost names asks for them here.
-"""
+"""The import paths of earlier releases, which their programs and their pickles still name."""
 
 import importlib
 import sys
 from collections.abc import Callable
-from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Each old module, and where its names are now. Both are within torchipf.
+# Each module that is gone, and where its names are now. Both are within torchipf.
 _MOVED = {
     "filters.bank": "filters.kalman",
     "filters.driver": "filters.base",
@@ -23,7 +19,6 @@ _MOVED = {
     "model.priors": "model.gaussian",
     "model.simulation": "simulation",
     "model.stage": "model.conditional",
-    "model.tensors": "runtime.trees",
     "model.view": "model.state_space",
     "nn.mlp": "nn.networks",
     "nn.stencils": "nn.networks",
@@ -43,6 +38,8 @@ _MOVED = {
     "systems.tanks": "systems.cascaded_tanks",
     "systems.two_peaked": "systems.bimodal",
 }
+# The modules that still exist, and where the names that have left them are now.
+_LEFT = {"model": "simulation", "model.tensors": "runtime.trees"}
 # The names that changed as they moved, by their old module.
 _RENAMED = {
     "filters.bank.Regular": "_FullRank",
@@ -61,11 +58,14 @@ _RENAMED = {
 
 def old_names(module: str) -> Callable[[str], Any]:
     """A module's `__getattr__`, which finds each of its old names where that is today."""
-    old = module.removeprefix("torchipf.")
+    old = module.partition(".")[2]
 
     def find(name: str) -> Any:
-        current = _RENAMED.get(f"{old}.{name}", name)
-        for home in () if name.startswith("__") else _MOVED[old].split():
+        path = f"{old}.{name}".lstrip(".")
+        if path in _MOVED:
+            return sys.modules[f"torchipf.{path}"]
+        current = _RENAMED.get(path, name)
+        for home in () if name.startswith("__") else (_MOVED | _LEFT).get(old, "").split():
             if hasattr(found := importlib.import_module(f"torchipf.{home}"), current):
                 return getattr(found, current)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
@@ -73,20 +73,8 @@ def old_names(module: str) -> Callable[[str], Any]:
     return find
 
 
-class _OldModules:
-    """The last of Python's finders, and so asked only for what is not on disk."""
-
-    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
-        package, _, module = name.partition(".")
-        known = package == "torchipf" and module in _MOVED
-        return ModuleSpec(name, self) if known else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = old_names(module.__name__)
-
-
 def install() -> None:
-    sys.meta_path.append(_OldModules())
+    """Give each module that is gone a stand-in, which imports nothing until it is asked."""
+    for old in _MOVED:
+        module = sys.modules[f"torchipf.{old}"] = ModuleType(f"torchipf.{old}")
+        vars(module)["__getattr__"] = old_names(module.__name__)

@@ -1,4 +1,4 @@
-"""Running one piece of work on both routes."""
+"""Running one piece of work compiled and eagerly."""
 
 import torch
 from torch.testing import assert_close
@@ -22,9 +22,9 @@ def assert_routes_agree(work, leaves, tolerance=1e-8):
         assert all(gradient.isfinite().all() for gradient in gradients)
         return results, gradients, generator.get_state()
 
-    fused, plain = outcome(True), outcome(False)
-    assert_close(fused[0], plain[0], rtol=tolerance, atol=tolerance, equal_nan=True)
-    for actual, expected in zip(fused[1], plain[1], strict=True):
+    compiled, plain = outcome(True), outcome(False)
+    assert_close(compiled[0], plain[0], rtol=tolerance, atol=tolerance, equal_nan=True)
+    for actual, expected in zip(compiled[1], plain[1], strict=True):
         scale = 1 + expected.abs().max().item()
         assert_close(actual, expected, rtol=tolerance, atol=tolerance * scale)
-    assert torch.equal(fused[2], plain[2])
+    assert torch.equal(compiled[2], plain[2])

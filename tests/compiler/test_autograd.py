@@ -1,4 +1,4 @@
-"""The fused route in autograd's other modes. One small model serves all, and compiles once."""
+"""The compiled loop in autograd's other modes. One small model serves all, and compiles once."""
 
 import pytest
 import torch
@@ -67,7 +67,7 @@ def test_a_change_between_the_passes_spares_the_first_derivative_and_stops_the_s
         torch.autograd.grad(total, dynamics.a, create_graph=True)
 
 
-def test_the_backward_pass_keeps_one_state_a_row_and_checkpoints_keep_none():
+def test_the_backward_pass_keeps_one_state_a_step_and_checkpoints_keep_none():
     y, dynamics = torch.randn(1, 1000, 1, dtype=torch.float64), Dynamics()
 
     def run(steps):
@@ -86,18 +86,19 @@ def test_the_backward_pass_keeps_one_state_a_row_and_checkpoints_keep_none():
 
     (expected, whole), (actual, checkpointed) = run(None), run(300)
     assert_close(actual, expected)
-    # y, a mean and a root for each row, and what the result keeps of its own.
+    # y, a mean and a Cholesky factor for each time step, and what the result keeps of its own.
     assert 3 <= whole < 4.5
     assert checkpointed < whole - 1.9
 
 
-def test_inference_mode_and_transforms(monkeypatch):
+def test_inference_mode_and_transforms(monkeypatch, loops):
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
     filter = ipf.UKFBank(scalar(dynamics=Dynamics()).double())
     expected = filter(Y)
     with torch.inference_mode():
         assert filter.explain(Y.clone()).startswith("fused")
         assert torch.equal(filter(Y.clone()).mean, expected.mean)
+    assert loops == 2 * [("the filter", None)]
     name = "model.dynamics.a"
     total = torch.func.grad(lambda a: functional_call(filter, {name: a}, Y).mean.sum())
     a = filter.get_parameter(name)

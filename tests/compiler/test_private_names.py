@@ -65,7 +65,7 @@ def test_this_torch_has_them_all():
     assert internals.lacking() is None
 
 
-def test_a_filter_that_must_be_fused_names_what_is_missing(monkeypatch):
+def test_a_filter_that_must_be_compiled_names_what_is_missing(monkeypatch):
     monkeypatch.setattr(internals, "_MISSING", [])
     monkeypatch.setattr(internals, "_announced", internals._announced.__wrapped__)
     internals.require("_C._gone")

@@ -126,7 +126,7 @@ def program(tmp_path_factory):
     return built(folder)
 
 
-def test_the_program_reads_and_prints_a_row_a_line(program):
+def test_the_program_reads_and_prints_a_line_for_each_time_step(program):
     run = answer(program, "1,0\r\n\n nan , 2")
     rows = [list(map(float, line.split(","))) for line in run.stdout.splitlines()]
     assert rows == [
@@ -142,7 +142,7 @@ def test_the_program_reads_and_prints_a_row_a_line(program):
         ("1,2,3", "the count of columns is not 2"),
         ("y,u", "no number in column 1"),
         ("inf,0", "an infinite number in column 1"),
-        ("1,nan", "the row needs the input in column 2"),
+        ("1,nan", "the line needs the input in column 2"),
         ("1," + "0" * 1000, "more characters than"),
     ],
     ids=range(6),
@@ -183,7 +183,7 @@ def test_a_users_names_reach_the_source_only_as_identifiers(tmp_path):
         (lambda x: torch.from_numpy(x.detach().numpy()), "numpy"),
     ],
 )
-def test_what_cannot_be_exported_is_refused_by_name(tmp_path, dynamics, message):
+def test_what_cannot_be_exported_is_recompiled_by_name(tmp_path, dynamics, message):
     with pytest.raises(ValueError, match=f"cannot be exported: dynamics .*{message}"):
         ipf.export(ipf.UKFBank(scalar(dynamics=dynamics)), tmp_path)
     assert not any(tmp_path.iterdir())

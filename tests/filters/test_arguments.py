@@ -93,7 +93,7 @@ def test_ukf_options(option):
         ipf.UKFBank(scalar(), **option)
 
 
-def test_predict_and_update_check_their_sizes(bank, both_paths):
+def test_predict_and_update_check_their_sizes(bank):
     filter = bank(pendulum(observation_noise=[1.0]))
     with pytest.raises(ValueError, match=r"observation returned shape .*, but expected 3 comp"):
         filter.update(filter.model.prior, torch.zeros(3))

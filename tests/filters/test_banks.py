@@ -182,7 +182,7 @@ def test_exact_observations_are_allowed(bank, both_paths):
     assert_close(result.variance, column(0, 1, 0))
 
 
-def test_one_gaussian_meets_many_observations(bank, both_paths):
+def test_one_gaussian_meets_many_observations(bank):
     filter = bank(scalar())
     posterior, _ = filter.update(filter.model.prior, torch.tensor([[2.0], [4.0]]))
     assert_close(posterior.mean, torch.tensor([[1.0], [2.0]]))

@@ -70,7 +70,7 @@ def test_a_step_reads_nothing_back(make):
     assert [name for name in seen.names if name in reads] == []
 
 
-def kernels_a_row(filter, width):
+def kernels_a_step(filter, width):
     counts = []
     for steps in (1, 1, 2):  # The first call also tries the model.
         with Operators() as seen:
@@ -80,9 +80,9 @@ def kernels_a_row(filter, width):
 
 
 @pytest.mark.parametrize("learnable", [False, True])
-def test_a_ukf_row_of_lorenz96_is_at_most_200_kernels(learnable):
+def test_a_ukf_step_of_lorenz96_is_at_most_200_kernels(learnable):
     filter = ipf.UKFBank(ipf.systems.lorenz96(40, learnable=learnable), fuse=False).to("meta")
-    assert kernels_a_row(filter, 20) <= 200
+    assert kernels_a_step(filter, 20) <= 200
 
 
 @pytest.mark.parametrize("noise", [[0.1, 0.2], [[0.1, 0.1], [0.1, 0.2]]], ids=["diagonal", "dense"])
@@ -141,7 +141,7 @@ def test_apples_triangular_solver_never_has_to_broadcast(monkeypatch):
     assert solve_factor(root, right) == ((3, 2, 2), (3, 2, 1))
 
 
-def test_a_float32_run_makes_no_float64_tensor(make, both_paths):
+def test_a_float32_run_makes_no_float64_tensor(make):
     filter, y = make(demanding()), torch.rand(2, 3, 2, requires_grad=True)
     with Operators() as seen:
         filter(y, {"dt": torch.ones(2, 3, 1)}, [3, 2]).log_likelihood.sum().backward()

@@ -78,7 +78,7 @@ def test_localisation_lets_ten_members_track_forty_components():
     assert error(ipf.Localisation.ring(40, 12)) < 0.3 < 1 < error(None)
 
 
-def test_compiled_local_analyses_equal_those_of_torch(monkeypatch):
+def test_compiled_local_analyses_equal_eager_ones(monkeypatch, loops):
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
     model = ipf.systems.lorenz96(12, learnable=True).double()
     y = torch.randn(2, 3, 6, dtype=torch.float64)
@@ -89,6 +89,7 @@ def test_compiled_local_analyses_equal_those_of_torch(monkeypatch):
         return ipf.EnsembleKalmanFilter(model, 5, 1.02, near, fuse=fuse)(y, generator=generator)
 
     assert_routes_agree(work, list(model.parameters()))
+    assert ("_analyse_one", None) in loops
     with torch.no_grad():
         assert_routes_agree(work, [])
 

@@ -55,11 +55,11 @@ def test_no_uncertainty_at_all(make, both_paths, P, Q):
     )
 
 
-def test_a_lost_sequence_is_named_and_harms_no_other(make, both_paths):
+def test_a_diverged_sequence_is_named_and_harms_no_other(make, both_paths):
     filter = make(pendulum(dynamics=lambda x, u: swing(x) + u.log()))
     y, u = torch.rand(3, 4, 2), torch.ones(3, 4, 1)
     u[1, 2] = -1
-    with pytest.warns(ipf.LostSequenceWarning, match="lost sequence 1 at step 2:"):
+    with pytest.warns(ipf.LostSequenceWarning, match="diverged in sequence 1 at step 2:"):
         result = filter(y, {"u": u}, generator=seeded(0, 1, 2))
     assert result.mean[1, :2].isfinite().all()
     assert result.mean[1, 2:].isnan().all()
@@ -90,7 +90,7 @@ def test_the_particle_mean_is_circular(bank, alpha):
     assert result.variance.item() == pytest.approx(0.005, rel=0.1)
 
 
-def test_a_rows_input_leads_into_that_row(exact):
+def test_an_input_drives_the_transition_into_its_time_step(exact):
     result = exact(scalar(dynamics=lambda x, u: x + u))(
         column(NAN, NAN, NAN), {"u": column(0, 10, 0)}
     )
@@ -98,12 +98,12 @@ def test_a_rows_input_leads_into_that_row(exact):
     assert not result.log_likelihood.any()
 
 
-def test_noise_stated_for_each_row(exact):
+def test_noise_stated_for_each_time_step(exact):
     filter = exact(scalar(observation_noise=lambda x, R: R.unsqueeze(-1)))
     close(filter(column(1, 1), {"R": column(1, 100)}).mean[0, -1], 0.672131)
 
 
-def test_a_row_without_a_measurement_needs_no_stated_noise(exact):
+def test_a_time_step_without_a_measurement_needs_no_stated_noise(exact):
     filter = exact(scalar(observation_noise=lambda x, R: R.unsqueeze(-1)))
     result = filter(column(1, NAN), {"R": column(1, NAN)})
     close(result.variance, 2 / 3, 5 / 3)
@@ -115,7 +115,7 @@ def test_uneven_steps(exact):
     close(filter(column(1, NAN), {"dt": column(1, 3)}).variance[0, -1], 11 / 3)
 
 
-def test_a_partly_missing_row(exact, both_paths):
+def test_a_partly_missing_time_step(exact, both_paths):
     noise = torch.tensor([[1, 0.5], [0.5, 1]], requires_grad=True)
     model = scalar(
         process_noise=[1, 1], observation_noise=noise, prior=ipf.Gaussian([0, 0], [1, 1])
@@ -163,7 +163,7 @@ def test_coinciding_sizes(bank, size):
     assert_close(ipf.ImplicitParticleFilter(bank(model), size, alpha=0)(y).mean, expected)
 
 
-def test_an_observation_of_the_wrong_width_is_refused_with_both_shapes(make):
+def test_an_observation_of_the_wrong_width_is_recompiled_with_both_shapes(make):
     filter = make(pendulum(observation=lambda x: x[..., :1]))
     with pytest.raises(ValueError, match=r"observation returned shape \(5, 1\).*y has 2 comp"):
         filter(torch.zeros(2, 2, 2))

@@ -108,7 +108,7 @@ def test_the_default_is_safe_on_a_linear_model_with_a_long_memory():
     assert errors[1] < 1.01 * errors[0]
 
 
-def test_the_default_finds_two_peaks_that_the_observation_creates():
+def test_the_default_finds_two_modes_that_the_observation_creates():
     model = scalar(
         observation=torch.square, observation_noise=[0.25], prior=ipf.Gaussian([0.3], [2])
     )
@@ -152,7 +152,7 @@ def test_a_particle_that_turns_nan_gets_weight_zero(bank, both_paths, alpha):
 
 
 @pytest.mark.parametrize(("model", "count"), [(ipf.systems.lorenz96(), 10**6), (scalar(), 10**8)])
-def test_too_many_particles_are_refused_before_allocating(model, count):
+def test_too_many_particles_are_recompiled_before_allocating(model, count):
     filter = ipf.ImplicitParticleFilter(ipf.UKFBank(model), count)
     with pytest.raises(ValueError, match=r"num_particles.*limit"):
         filter(torch.zeros(1, 1, 20))

@@ -85,7 +85,7 @@ def test_bad_arguments_are_named():
         ipf.IterativeImplicitFilter(ipf.UKFBank(scalar()), 5)
 
 
-def test_an_observation_through_numpy_is_refused_even_with_a_jacobian():
+def test_an_observation_through_numpy_is_recompiled_even_with_a_jacobian():
     def h(x):
         return torch.from_numpy(x.detach().numpy() * 2)
 

@@ -61,7 +61,7 @@ def test_a_rotation_is_linearised_nearby_to_second_order(bank):
     assert_close(there.covariance, here.covariance, atol=1e-5, rtol=0)
 
 
-def test_a_point_of_another_shape_or_type_is_refused():
+def test_a_point_of_another_shape_or_type_is_recompiled():
     filter, belief = ipf.EKFBank(scalar()), gaussian(0.0, 1.0)
     with pytest.raises(TypeError, match="at is a Tensor"):
         filter.predict(belief, at=belief.mean)

@@ -13,7 +13,7 @@ THETA = torch.tensor([0.7, 0.3, -0.2, 0.8, -1.0, 0.5]).double()
 
 
 def exact_gradient():
-    """From the joint Gaussian of all the rows, with no filter: y = A·(x₀, w₁, ...) + v."""
+    """From the joint Gaussian of all of y, with no filter: y = A·(x₀, w₁, ...) + v."""
     theta = THETA.clone().requires_grad_()
     F, sources = theta[:4].view(2, 2), torch.eye(2 * STEPS + 2).double().split(2)
     x, rows = sources[0], []
@@ -26,7 +26,7 @@ def exact_gradient():
 
 
 def bias_and_result(**options):
-    """The mean gradient's error, as a share of the exact gradient's length."""
+    """The mean gradient's error, as a fraction of the exact gradient's length."""
     theta = THETA.clone().requires_grad_()
     model = ipf.StateSpaceModel(
         lambda x: x @ theta[:4].view(2, 2).T,

@@ -117,7 +117,7 @@ def test_a_mean_that_steps_far_from_the_start_is_seen():
     assert_same(ipf.UKFBank(in_noise)(y), ipf.UKFBank(scalar(observation=stair))(y))
 
 
-def test_a_mean_through_numpy_serves_a_ukf_and_is_refused_by_an_ekf():
+def test_a_mean_through_numpy_serves_a_ukf_and_is_recompiled_by_an_ekf():
     model = scalar(observation=nothing, r=lambda x: Normal(torch.from_numpy(x.numpy() + 0), 1.0))
     assert ipf.UKFBank(model)(column(3)).mean.item() == pytest.approx(2)
     with pytest.raises(ValueError, match="the mean of observation_noise leaves torch"):

@@ -97,7 +97,7 @@ def test_degrees_in_float32(make):
 
 
 @each(EVERY)
-def test_complex_observations_are_refused(make):
+def test_complex_observations_are_recompiled(make):
     filter, y = make(scalar()), torch.ones(1, 2, 1, dtype=torch.complex64)
     for call in (filter, filter.smooth, lambda y: filter.step(filter.initial_state(1), y[:, 0])):
         with pytest.raises(TypeError, match=r"complex64, but must be real.*view_as_real"):

@@ -16,7 +16,7 @@ def fields(result):
 
 
 def bent(seed):
-    """A random dense model with bends in f and h, and observations with gaps."""
+    """A random dense model with nonlinear f and h, and observations with gaps."""
     torch.manual_seed(seed)
     n, m = torch.randint(1, 5, (2,)).tolist()
     model = Linear.random(seed, n, m).model()

@@ -56,19 +56,19 @@ def test_singular_process_noise_is_served(make):
 
 @each(GUIDED)
 @pytest.mark.parametrize("q", [[[0.25, 0.5], [0.5, 1]], [1, 0]])
-def test_singular_process_noise_is_refused_where_its_density_is_needed(make, q):
+def test_singular_process_noise_is_recompiled_where_its_density_is_needed(make, q):
     with pytest.raises(ValueError, match=r"Filter needs the density of process_noise"):
         make(constant_velocity(q), 5)(column(1))
 
 
 @each(WEIGHTED)
-def test_exact_observations_are_refused(make):
+def test_exact_observations_are_recompiled(make):
     with pytest.raises(ValueError, match=r"Filter needs the density of observation_noise"):
         make(scalar(r=[0.0]), 5)(column(1))
 
 
 @each({**GUIDED, **ENSEMBLES})
-def test_noise_without_moments_is_refused(make):
+def test_noise_without_moments_is_recompiled(make):
     with pytest.raises(ValueError, match=r"variance of observation_noise, but this Cauchy"):
         make(scalar(r=Cauchy(0.0, 1.0)), 5)(column(1))
 
@@ -98,7 +98,7 @@ def test_units_change_nothing(make, units):
 
 @each(ALL)
 @pytest.mark.parametrize("part", ["dynamics", "observation"])
-def test_lost_particles_spoil_neither_estimates_nor_gradients(make, part):
+def test_diverged_particles_spoil_neither_estimates_nor_gradients(make, part):
     q, r = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
     model = scalar(q=q, r=r, **{part: lambda x: torch.where(x < -2.5, NAN, x)})
     out = make(model, 5000)(column(1, 1))
@@ -108,7 +108,7 @@ def test_lost_particles_spoil_neither_estimates_nor_gradients(make, part):
 
 
 @each(ALL)
-def test_a_lost_sequence_is_named_and_harms_no_other(make):
+def test_a_diverged_sequence_is_named_and_harms_no_other(make):
     r = torch.ones(1, requires_grad=True)
     tracker = make(scalar(lambda x, u: torch.where(u > 0, NAN, x), r=r), 8)
     y, u = torch.randn(2, 4, 1), torch.zeros(2, 4, 1)
@@ -135,7 +135,7 @@ def test_angles(make):
 
 
 @each(ALL)
-def test_inputs_lead_into_their_row(make):
+def test_inputs_drive_the_transition_into_their_time_step(make):
     out = make(scalar(lambda x, u: x + u), 10_000)(column(NAN, NAN, NAN), {"u": column(0, 10, 0)})
     assert out.mean.flatten() == approx([0, 10, 10], abs=0.08)
     assert out.variance.flatten() == approx([2, 3, 4], rel=0.06)
@@ -151,7 +151,7 @@ def test_noise_that_follows_the_inputs(make):
 
 
 @each({**WEIGHTED, "enkf": ipf.EnsembleKalmanFilter})
-def test_partly_missing_row(make):
+def test_partly_missing_time_step(make):
     model = scalar(q=[1, 1], r=[[1, 0.5], [0.5, 1]], prior=ipf.Gaussian([0, 0], [1, 1]))
     out = make(model, 20_000)(torch.tensor([[[NAN, 1]]]))
     assert out.mean.flatten() == approx([0, 2 / 3], abs=0.04)

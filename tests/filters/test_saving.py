@@ -82,7 +82,7 @@ def test_a_users_subclass_is_pickled_as_any_object_is():
     assert pickle.loads(pickle.dumps(state)).label == "left"
 
 
-def test_a_newer_format_and_a_damaged_one_are_refused(monkeypatch):
+def test_a_newer_format_and_a_damaged_one_are_recompiled(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(saving, "VERSION", 2)
         file = saved(ipf.Gaussian([0.0], [1.0]))

@@ -15,6 +15,7 @@ from tests.filters.every import seeded
 from tests.filters.samplers import each
 from tests.rational import Problem, deviations_off, linear_model
 from tests.scales import draw, outcomes
+from torchipf.compiler import routines
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -71,7 +72,7 @@ CONSTRAINED = {
     "lopsided": constrained([1, 1], [100, 0]),
 }
 ONE_ROW = {"float32": (TWO_SENSORS, SINGLE), "float64": (TWO_IN_DOUBLE, DOUBLE)}
-one_row = pytest.mark.parametrize(("case", "dtype"), ONE_ROW.values(), ids=ONE_ROW)
+one_step = pytest.mark.parametrize(("case", "dtype"), ONE_ROW.values(), ids=ONE_ROW)
 
 
 def assert_solves(make, case, dtype, within=0.02):
@@ -94,17 +95,17 @@ def test_the_exact_filter_gives_the_values_by_arithmetic():
 
 
 @each(BANKS | {"implicit": implicit})
-@one_row
+@one_step
 def test_a_wide_prior_beside_two_accurate_sensors(make, case, dtype, both_paths):
     assert_solves(make, case, dtype)
 
 
 @each(BANKS)
-def test_a_wide_prior_over_several_rows(make, both_paths):
+def test_a_wide_prior_over_several_time_steps(make, both_paths):
     assert_solves(make, SEASONAL, SINGLE)
 
 
-def test_particles_under_a_wide_prior_over_several_rows():
+def test_particles_under_a_wide_prior_over_several_time_steps():
     assert_solves(partial(implicit, alpha=0, fuse=False), SEASONAL, SINGLE)
 
 
@@ -119,7 +120,7 @@ def test_far_more_sensors_than_states_in_a_compiled_loop():
 
 
 @pytest.mark.parametrize("local", [False, True])
-@one_row
+@one_step
 def test_an_ensemble_under_a_wide_prior(case, dtype, local):
     model, y = case.posed(dtype)
     filter = local_ensemble(model, 2) if local else ipf.EnsembleKalmanFilter(model, 50)
@@ -136,13 +137,21 @@ def test_an_ensemble_with_far_more_sensors_than_states(case):
 
 @each(
     {
-        "epf": lambda model: ipf.KalmanProposalFilter(ipf.EKFBank(model), 4000, fuse=False),
+        "epf": lambda model: ipf.KalmanProposalFilter(ipf.EKFBank(model), 4000),
         "upf": lambda model: ipf.KalmanProposalFilter(ipf.UKFBank(model), 4000),
-        "iterative": lambda model: ipf.IterativeImplicitFilter(model, 4000),
     }
 )
-@one_row
+@one_step
 def test_points_under_a_wide_transition(make, case, dtype, both_paths):
+    assert_points_are_right(make, case, dtype)
+
+
+@one_step
+def test_the_iterative_filter_under_a_wide_transition(case, dtype):
+    assert_points_are_right(lambda model: ipf.IterativeImplicitFilter(model, 4000), case, dtype)
+
+
+def assert_points_are_right(make, case, dtype):
     # A point has no width of its own, so the width lies in its transition.
     moved = replace(case, Q=case.P, P=case.Q)
     model, y = moved.posed(dtype)
@@ -152,7 +161,10 @@ def test_points_under_a_wide_transition(make, case, dtype, both_paths):
 
 
 @each(BANKS)
-def test_a_prior_too_wide_for_float32_is_right_or_warns(make, both_paths):
+@pytest.mark.parametrize("patience", [0, math.inf])
+def test_a_prior_too_wide_for_float32_is_right_or_warns(make, patience, monkeypatch):
+    # A compiled loop may fail its verification at this width, and then the call is eager.
+    monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", patience)
     scalar = problem([[1]], [[0.75]], [0], [1e-4], [1e12], [[10], [10.01], [10.02]])
     for error, warned in outcomes(scalar, make, SINGLE):
         assert error < 0.1 or warned
@@ -195,8 +207,24 @@ ENSEMBLES = {
 }
 
 
-@each(BANKS | {"implicit": implicit} | ENSEMBLES)
-def test_exact_rows_that_repeat_what_is_known(make, both_paths):
+@each(BANKS | {"implicit": implicit})
+def test_exact_readings_that_repeat_what_is_known(make, both_paths):
+    assert_repeats_add_nothing(make)
+
+
+@each(ENSEMBLES)
+def test_exact_readings_that_repeat_in_an_ensemble(make):
+    assert_repeats_add_nothing(make)
+
+
+def test_exact_readings_that_repeat_in_compiled_local_analyses(monkeypatch):
+    monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
+    monkeypatch.setattr(routines, "_KERNELS", {})
+    assert_repeats_add_nothing(ENSEMBLES["local"])
+    assert routines._KERNELS and all(routines._KERNELS.values())
+
+
+def assert_repeats_add_nothing(make):
     model, y = REPEATED.posed(SINGLE)
     filter = make(model)
     result = filter(y, generator=seeded())
@@ -225,7 +253,7 @@ def test_an_exact_combination_that_repeats(make, case, both_paths):
 
 
 @each(BANKS)
-def test_exact_combinations_that_pin_the_state_row_by_row(make):
+def test_exact_combinations_that_pin_the_state_step_by_step(make):
     F, H = np.array([[1, 0], [0.375, 0.5]]), np.array([[-1.5, 1]])
     y = [H @ np.linalg.matrix_power(F, t) @ [3, -7] for t in range(1, 13)]
     assert_solves(partial(make, fuse=False), problem(F, H, [0, 0], [0], [100, 100], y), DOUBLE)

@@ -42,7 +42,7 @@ def test_hindsight_settles_the_sign_in_the_growth_model():
     assert (smoothed - x).square().mean() < 0.5 * (filtered - x).square().mean()
 
 
-def test_smoothing_uses_the_inputs_of_the_next_row(exact):
+def test_smoothing_uses_the_inputs_of_the_next_time_step(exact):
     model = scalar(dynamics=lambda x, u: x + u, process_noise=[0.0], observation_noise=[1e-6])
     result = exact(model).smooth(column(NAN, NAN, 13), {"u": column(0, 10, 1)})
     assert_close(result.mean, column(2, 12, 13), rtol=1e-4, atol=0)

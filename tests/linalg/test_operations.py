@@ -102,7 +102,7 @@ def test_first_and_second_derivatives_match_finite_differences(name):
     args = leaves(arguments(name, (2,), 3, 2))
 
     def function(*args):
-        # A root has nothing below its diagonal to perturb.
+        # A Cholesky factor has nothing below its diagonal to perturb.
         root = {"tangent_images": 0, "update": 2}.get(name)
         return OPERATIONS[name](*[a.triu() if i == root else a for i, a in enumerate(args)])
 
@@ -111,7 +111,7 @@ def test_first_and_second_derivatives_match_finite_differences(name):
 
 
 @pytest.mark.parametrize("name", ["predict", "update"])
-def test_a_lost_member_is_nan_and_takes_no_gradient(name):
+def test_a_diverged_member_is_nan_and_takes_no_gradient(name):
     args = arguments(name, (3,), 3, 2)
     args[0][1, 0] = torch.nan
     results, gradients = values_and_gradients(OPERATIONS[name], args)

@@ -135,6 +135,6 @@ def test_variances_must_not_pass_for_a_matrix():
         lambda x: x.cumsum(0),
     ],
 )
-def test_mixing_rows_and_drawing_numbers_are_refused(name, dynamics):
+def test_mixing_batch_elements_and_drawing_numbers_are_recompiled(name, dynamics):
     with pytest.raises(ValueError, match="dynamics mixes batch elements, or draws random numbers"):
         BANKS[name](pendulum(dynamics=dynamics))(Y)

@@ -134,31 +134,31 @@ def test_a_parameter_that_a_distribution_broadcasts_is_still_learned():
 
 
 def test_von_mises_noise_has_the_variance_of_its_draws():
-    law = distributions.VonMises(0.0, 100.0)
-    variance = scalar(observation_noise=law).observation_noise.variance.item()
-    assert variance == pytest.approx(law.sample((50_000,)).var().item(), rel=0.03)
+    distribution = distributions.VonMises(0.0, 100.0)
+    variance = scalar(observation_noise=distribution).observation_noise.variance.item()
+    assert variance == pytest.approx(distribution.sample((50_000,)).var().item(), rel=0.03)
 
 
 def test_a_mixture_serves_as_a_density():
     parts = distributions.Normal(torch.zeros(2), torch.tensor([1.0, 5.0]))
-    law = distributions.MixtureSameFamily(
+    distribution = distributions.MixtureSameFamily(
         distributions.Categorical(torch.tensor([0.9, 0.1])), parts
     )
-    model = scalar(process_noise=[0], observation_noise=law, prior=ipf.Gaussian([0], [0]))
+    model = scalar(process_noise=[0], observation_noise=distribution, prior=ipf.Gaussian([0], [0]))
     result = ipf.BootstrapParticleFilter(model, 3)(column(4.0))
-    assert_close(result.log_likelihood[0, 0], law.log_prob(torch.tensor(4.0)))
+    assert_close(result.log_likelihood[0, 0], distribution.log_prob(torch.tensor(4.0)))
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         distributions.StudentT(5.0),
         distributions.LogNormal(0.0, 0.1),
         distributions.MultivariateNormal(torch.zeros(2), MATRIX),
     ],
 )
-def test_each_sequence_draws_any_law_from_its_own_generator(law):
-    model = pendulum(process_noise=law)
+def test_each_sequence_draws_any_distribution_from_its_own_generator(distribution):
+    model = pendulum(process_noise=distribution)
     both, solo = (ipf.simulate(model, 3, len(g), generator=g) for g in (seeded(0, 1), seeded(1)))
     assert_close(both.states[1:], solo.states)
 

@@ -28,6 +28,11 @@ def test_every_renamed_class_is_found(path):
     assert old(path).__name__ == compat._RENAMED[path]
 
 
+def test_old_modules_are_attributes_too():
+    assert ipf.filters.bank.KalmanBank is ipf.filters.KalmanBank
+    assert ipf.model.simulate is ipf.simulate and callable(ipf.fusion.mapped)
+
+
 def test_the_cubature_filter():
     class CubatureBank(old("filters.bank.KalmanBank")):
         def linearise(self, stage, function, belief, inputs, size):

@@ -1,4 +1,4 @@
-"""Holding the compiled loop to the torch route."""
+"""Holding the compiled loop to eager torch."""
 
 import torch
 from torch.testing import assert_close

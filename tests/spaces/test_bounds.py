@@ -69,7 +69,7 @@ def test_a_prior_is_cut_off(name, tolerance, deviation):
 
 @BANKS
 @pytest.mark.parametrize("reading", [0.5, 0.98, 1.0, 1.02])
-def test_a_limit_counts_once_however_many_rows_pass(bank, reading):
+def test_a_limit_counts_once_however_many_time_steps_pass(bank, reading):
     y = torch.full((1, 60, 1), reading, dtype=torch.float64)
     y[:, 40:] = torch.nan
     precision = 1 / 0.04 + 40 / 0.01
@@ -97,7 +97,7 @@ def test_far_from_the_limits_nothing_changes(bank):
     assert_close((found.mean, found.variance), (expected.mean, expected.variance))
 
 
-def test_the_fused_reactor_is_that_of_torch():
+def test_the_compiled_reactor_is_the_eager_one():
     model = reactor(state_space=spaces.Product(POSITIVE, spaces.Interval(0, 6)))
     model.observation_noise = ipf.DiagonalNoise([0.01]).double()
     assert_routes_agree(ipf.UKFBank(model), reactions(1, 6).observations)

@@ -127,7 +127,7 @@ def test_angles_are_a_shorthand():
         ([0, 0, 0], 3, {"observation_space": SO3()}, "have 4 numbers, but y has 3"),
     ],
 )
-def test_a_model_that_does_not_suit_its_space_is_refused(mean, freedom, options, message):
+def test_a_model_that_does_not_suit_its_space_is_recompiled(mean, freedom, options, message):
     ones = [1.0] * freedom
     with pytest.raises(ValueError, match=message):
         model = ipf.StateSpaceModel(
@@ -137,7 +137,7 @@ def test_a_model_that_does_not_suit_its_space_is_refused(mean, freedom, options,
 
 
 @BANKS
-def test_fused_localisation_with_an_unknown_heading(bank):
+def test_compiled_localisation_with_an_unknown_heading(bank):
     example = runpy.run_path(Path(__file__).parents[2] / "examples" / "unknown_heading.py")
     filter = bank(example["robot"](state_space=SE2()), fuse=True)
     rmse, nees = example["score"](filter)
@@ -150,7 +150,7 @@ def test_fused_localisation_with_an_unknown_heading(bank):
     assert_close((found.mean, found.covariance), (expected.mean, expected.covariance))
 
 
-def test_a_fused_space_of_ones_own_is_never_stale():
+def test_a_compiled_space_of_ones_own_is_never_stale():
     circle = Circle(unit=2.0)
     filter = ipf.EKFBank(random_walk(circle, [0.6, -0.8]))
     y = readings(circle, [0.6, -0.8])[1]

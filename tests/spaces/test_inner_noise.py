@@ -77,7 +77,7 @@ def test_a_simulation_draws_both_noises():
     assert (x.log().var().item(), (y / x).var().item()) == pytest.approx((0.01, 0.01), rel=0.06)
 
 
-def test_a_function_without_room_for_the_noise_is_refused():
+def test_a_function_without_room_for_the_noise_is_recompiled():
     with pytest.raises(TypeError, match="dynamics must take the noise as its second positional"):
         ipf.simulate(scalar(lambda x: x, ipf.NonAdditive([1.0])), 1)
 

@@ -1,5 +1,8 @@
 """The filters, all behind one call, and the pieces for writing another: see docs/extending.md."""
 
+from typing import TYPE_CHECKING
+
+from torchipf import compat
 from torchipf.filters.base import Filter
 from torchipf.filters.bootstrap import BootstrapParticleFilter
 from torchipf.filters.ekf import EKFBank
@@ -31,3 +34,7 @@ __all__ = [
     "TensorGroup",
     "UKFBank",
 ]
+
+
+if not TYPE_CHECKING:
+    __getattr__ = compat.old_names(__name__)

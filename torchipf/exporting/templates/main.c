@@ -44,7 +44,7 @@ int main(void) {
       if (isinf(values[i])) fail("an infinite number in column", i + 1);
     if (${name}_step(&state, values, values + ${NAME}_OBSERVATIONS, &estimate)) {
       for (int i = ${NAME}_OBSERVATIONS; i < COLUMNS; ++i)
-        if (isnan(values[i])) fail("the row needs the input in column", i + 1);
+        if (isnan(values[i])) fail("the line needs the input in column", i + 1);
       fprintf(stderr, "line %lu: the estimate is not finite\n", number);
       return EXIT_FAILURE;
     }

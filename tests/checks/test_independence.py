@@ -52,7 +52,7 @@ def gyro(steps, batch_size=1):
 
 
 @each(EVERY)
-def test_a_norm_over_all_rows_of_an_input(make):
+def test_a_norm_over_the_whole_batch_of_an_input(make):
     filter, inputs = make(turning(torch.norm)), gyro(10)
     with refusal("dynamics"):
         filter(unseen(1, 10), inputs)
@@ -65,7 +65,7 @@ def test_a_norm_over_all_rows_of_an_input(make):
 
 
 @each(only("ukf", "ekf"))
-def test_the_same_norm_by_rows(make):
+def test_the_same_norm_of_each_element(make):
     result = make(turning(lambda v: v.norm(dim=-1, keepdim=True)))(unseen(1, 10), gyro(10))
     assert result.mean[0, -1].tolist() == pytest.approx([math.cos(0.5), 0, 0, math.sin(0.5)])
 
@@ -78,7 +78,7 @@ def test_an_input_that_starts_at_rest_and_a_short_step_in_float32(make):
         make(turning(torch.norm, dt=0.01).float())(unseen(1, 10).float(), inputs)
 
 
-def test_a_simulation_is_refused_only_where_it_has_several_rows():
+def test_a_simulation_is_recompiled_only_where_it_has_several_sequences():
     model = turning(torch.norm)
     model.process_noise = torch.zeros(4)
     last = ipf.simulate(model, 10, inputs=gyro(10)).states[0, -1]
@@ -101,7 +101,7 @@ def speeds(batch_size):
 @each(EVERY)
 @pytest.mark.parametrize("name", ["process_noise", "observation_noise"])
 @pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
-def test_a_noise_that_mixes_its_rows(make, name, noise):
+def test_a_noise_that_mixes_batch_elements(make, name, noise):
     model = model_of(1, **{name: noise})
     with refusal(name):
         make(model)(unseen(8, 1), speeds(8))
@@ -117,7 +117,7 @@ def test_a_noise_without_moments():
 
 @each(only("ukf", "ekf"))
 @pytest.mark.parametrize("noise", ["matrix", "distribution"])
-def test_a_bank_gives_one_sequence_s_noise_one_row(make, noise):
+def test_a_bank_gives_one_sequence_s_noise_a_batch_of_one(make, noise):
     filter = make(model_of(1, variance=0.0, process_noise=NOISES[noise]))
     assert filter(unseen(1, 1), speeds(1)).variance.item() == pytest.approx(0.25)
     with refusal("process_noise"):
@@ -133,7 +133,7 @@ def spinning():
 
 
 @each(only("ekf") | only("bootstrap", "epf", "upf", "iterative", "enkf", count=3))
-def test_a_cross_product_of_three_rows(make):
+def test_a_cross_product_of_a_batch_of_three(make):
     with refusal("dynamics"):
         make(spinning())(unseen(1, 1))
 
@@ -151,7 +151,7 @@ def test_a_function_of_the_count_alone(make):
 
 
 @each(only("ekf", "ekf_ipf", "epf", "iterative"))
-def test_a_supplied_jacobian_that_mixes_its_rows(make):
+def test_a_supplied_jacobian_that_mixes_batch_elements(make):
     def length(x):
         return x.norm(dim=-1, keepdim=True)
 
@@ -174,7 +174,7 @@ def test_an_input_read_as_shared_works_until_one_sequence_differs(make, shared):
         run(shared)
 
 
-def test_padding_counts_only_where_it_reaches_a_real_row():
+def test_padding_counts_only_where_it_reaches_a_real_time_step():
     filter = ipf.UKFBank(model_of(1, dynamics=lambda x, dt: x + dt[0]))
     inputs = {"dt": torch.tensor([1.0, 2.0, 3.0], dtype=DOUBLE).view(1, 3, 1)}
     assert filter(unseen(2, 3), inputs, [3, 1]).mean[:, -1, 0].tolist() == pytest.approx([6, 1])
@@ -248,10 +248,10 @@ def test_random_networks_pass_at_every_count(width):
 
 
 @each(EVERY)
-def test_the_trial_takes_nothing_from_the_generators(make):
+def test_the_model_check_takes_nothing_from_the_generators(make):
     filter, y = make(model_of(2)), torch.ones(2, 1, dtype=DOUBLE)
     state, means = filter.initial_state(2), []
-    for _ in range(2):  # Only the first step makes a trial.
+    for _ in range(2):  # Only the first step checks the model.
         with torch.random.fork_rng():
             means.append(filter.step(state, y)[1].mean)
     assert torch.equal(*means)

@@ -24,9 +24,9 @@ SAMPLERS = {
 }
 
 
-def drifting(law, dynamics=lambda x: 0.9 * x, noise=(0.3,), **options):
+def drifting(distribution, dynamics=lambda x: 0.9 * x, noise=(0.3,), **options):
     return ipf.StateSpaceModel(
-        dynamics, law, noise, None, ipf.Gaussian([0], [1]), **options
+        dynamics, distribution, noise, None, ipf.Gaussian([0], [1]), **options
     ).double()
 
 
@@ -34,7 +34,7 @@ def rows(values):
     return torch.tensor(values, dtype=torch.float64).view(1, -1, 1)
 
 
-def quadrature(transition, law, y):
+def quadrature(transition, distribution, y):
     """The means, the variances and the log-likelihood."""
     grid = torch.linspace(-8, 8, 801, dtype=torch.float64)
     kernel = transition(grid.unsqueeze(-1)).log_prob(grid).softmax(-1)
@@ -42,7 +42,7 @@ def quadrature(transition, law, y):
     for value in y.flatten():
         mass = mass @ kernel
         if not value.isnan():
-            mass = mass * law(grid).log_prob(value).exp()
+            mass = mass * distribution(grid).log_prob(value).exp()
             mass, total = mass / mass.sum(), total + mass.sum().log()
         moments.append(torch.stack([mass @ grid, mass @ grid.square() - (mass @ grid) ** 2]))
     return *torch.stack(moments).T, total
@@ -59,13 +59,13 @@ def assert_matches(filter, exact, y):
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("name", LAWS)
 def test_particles_match_quadrature(name, sampler):
-    law, y = LAWS[name][0], rows(LAWS[name][1])
-    exact = quadrature(lambda x: Normal(0.9 * x, 0.3**0.5), law, y)
-    assert_matches(SAMPLERS[sampler](drifting(law), 20_000), exact, y)
+    distribution, y = LAWS[name][0], rows(LAWS[name][1])
+    exact = quadrature(lambda x: Normal(0.9 * x, 0.3**0.5), distribution, y)
+    assert_matches(SAMPLERS[sampler](drifting(distribution), 20_000), exact, y)
 
 
 @pytest.mark.parametrize("sampler", ["default", "bootstrap"])
-def test_the_dynamics_may_be_a_law(sampler):
+def test_the_dynamics_may_be_a_distribution(sampler):
     def jump(x):
         return Laplace(0.9 * x, 0.4)
 
@@ -90,11 +90,13 @@ def test_the_banks_use_the_conditional_moments():
 
 
 @pytest.mark.parametrize("make", [ipf.UKFBank, ipf.EKFBank, lambda m: SAMPLERS["default"](m, 10)])
-def test_a_gaussian_law_is_its_additive_form(make):
-    law = drifting(lambda x: Normal(x.sin(), 0.5), lambda x: Normal(0.9 * x, 0.5), None)
-    added = ipf.StateSpaceModel(lambda x: 0.9 * x, torch.sin, [0.25], [0.25], law.prior)
+def test_a_gaussian_distribution_is_its_additive_form(make):
+    distribution = drifting(lambda x: Normal(x.sin(), 0.5), lambda x: Normal(0.9 * x, 0.5), None)
+    added = ipf.StateSpaceModel(lambda x: 0.9 * x, torch.sin, [0.25], [0.25], distribution.prior)
     y = rows([0.3, NAN, -0.5])
-    found, expected = (make(m)(y, generator=torch.Generator().manual_seed(0)) for m in (law, added))
+    found, expected = (
+        make(m)(y, generator=torch.Generator().manual_seed(0)) for m in (distribution, added)
+    )
     assert_close(found.mean, expected.mean)
     assert_close(found.log_likelihood, expected.log_likelihood)
 
@@ -103,11 +105,11 @@ def test_the_default_filters_gradient_matches_quadrature():
     gain = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
     y = rows(LAWS["counts"][1])
 
-    def law(x):
+    def distribution(x):
         return Poisson((gain * x).exp())
 
-    exact = quadrature(lambda x: Normal(0.9 * x, 0.3**0.5), law, y)[2]
-    filter = SAMPLERS["default"](drifting(law), 20_000)
+    exact = quadrature(lambda x: Normal(0.9 * x, 0.3**0.5), distribution, y)[2]
+    filter = SAMPLERS["default"](drifting(distribution), 20_000)
     filter.fuse = False
     found, expected = (
         torch.autograd.grad(v, gain) for v in (filter(y).log_likelihood.sum(), exact)
@@ -115,21 +117,21 @@ def test_the_default_filters_gradient_matches_quadrature():
     assert_close(found, expected, atol=0.1, rtol=0)
 
 
-def test_the_classes_of_a_categorical_law_have_moments():
+def test_the_classes_of_a_categorical_distribution_have_moments():
     model = drifting(lambda x: Categorical((0 * x).unsqueeze(-1) + x.new_tensor([0.5, 0, 0.5])))
     result = ipf.UKFBank(model)(rows([2]))
     forecast = result.predicted_observation.item(), result.predicted_observation_variance.item()
     assert forecast == pytest.approx((1, 1))
 
 
-def test_a_simulation_draws_from_the_law():
+def test_a_simulation_draws_from_the_distribution():
     model = drifting(lambda x: Poisson(0 * x + 2.0))
     y = ipf.simulate(model, 2, 5000).observations
     assert torch.equal(y, y.round())
     assert (y.mean().item(), y.var().item()) == pytest.approx((2, 2), abs=0.12)
 
 
-def test_a_normal_law_of_an_angle_wraps():
+def test_a_normal_distribution_of_an_angle_wraps():
     model = drifting(lambda x: Normal(0 * x + 3.1, 0.1), observation_space=spaces.Angle())
     expected = Normal(3.1, 0.1).log_prob(torch.tensor(math.tau - 3.1)).item()
     for filter in (ipf.UKFBank(model), ipf.BootstrapParticleFilter(model, 5)):
@@ -137,7 +139,7 @@ def test_a_normal_law_of_an_angle_wraps():
 
 
 @pytest.mark.parametrize(
-    ("law", "message"),
+    ("distribution", "message"),
     [
         (lambda x: x, "observation returned a Tensor, but with None as its noise"),
         (lambda x: Poisson(x[..., 0].exp()), "Keep the last dimension"),
@@ -145,12 +147,12 @@ def test_a_normal_law_of_an_angle_wraps():
         (lambda x: Cauchy(x, 1.0), "UKFBank uses the mean and variance of observation"),
     ],
 )
-def test_a_faulty_law_is_named(law, message):
+def test_a_faulty_distribution_is_named(distribution, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        ipf.UKFBank(drifting(law))(rows([1]))
+        ipf.UKFBank(drifting(distribution))(rows([1]))
 
 
-def test_a_law_takes_no_noise_and_no_curved_space():
+def test_a_distribution_takes_no_noise_and_no_curved_space():
     model = drifting(LAWS["counts"][0])
     model.observation_noise = [1.0]
     with pytest.raises(TypeError, match="returned a distribution, so its noise must be None"):
@@ -160,11 +162,11 @@ def test_a_law_takes_no_noise_and_no_curved_space():
 
 
 @pytest.mark.parametrize("name", ["yes or no", "volatility"])
-def test_a_law_can_be_fused(name):
+def test_a_distribution_can_be_compiled(name):
     filter = ipf.BootstrapParticleFilter(drifting(LAWS[name][0]), 8, fuse=True)
     assert filter.explain(rows(LAWS[name][1])).startswith("fused")
 
 
-def test_fused_counts_are_those_of_torch():
+def test_compiled_counts_are_the_eager_ones():
     model = drifting(LAWS["counts"][0], noise=ipf.DiagonalNoise([0.3]))
     assert_routes_agree(SAMPLERS["default"](model, 8), rows(LAWS["counts"][1]))

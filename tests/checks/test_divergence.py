@@ -1,4 +1,4 @@
-"""A lost sequence's warning names the part of the model and the row."""
+"""A diverged sequence's warning names the part of the model and the time step."""
 
 import pytest
 import torch
@@ -34,11 +34,13 @@ def walk(start=0.0, **parts):
 @pytest.mark.parametrize("name", FILTERS)
 @pytest.mark.parametrize("part", PARTS)
 @pytest.mark.parametrize("step", [0, 2])
-def test_the_part_and_the_row_are_named(name, part, step):
+def test_the_part_and_the_time_step_are_named(name, part, step):
     function, cause = PARTS[part]
     u = torch.ones(2, 3, 1)
     u[1, step] = -1
-    with pytest.warns(ipf.LostSequenceWarning, match=f"lost sequence 1 at step {step}: {cause}"):
+    with pytest.warns(
+        ipf.LostSequenceWarning, match=f"diverged in sequence 1 at step {step}: {cause}"
+    ):
         FILTERS[name](walk(**{part: function}))(torch.zeros(2, 3, 1), {"u": u})
 
 

@@ -1,4 +1,4 @@
-"""Which route a call takes, and that a compiled loop is never stale and never trusted blindly."""
+"""Which calls are compiled, and that a compiled loop is never stale and never trusted blindly."""
 
 import copy
 import logging
@@ -31,19 +31,21 @@ class Gain(nn.Module):
         return self.number * (both.tanh() if self.flag else both) + torch.from_numpy(self.array)
 
 
-def assert_fused_is_torch(filter, y=Y):
+def assert_compiled_is_eager(filter, y=Y):
     filter.fuse = True
-    fused = filter(y)
+    compiled = filter(y)
     filter.fuse = False
-    assert_close((fused.mean, fused.log_likelihood), (filter(y).mean, filter(y).log_likelihood))
-    return fused.mean
+    assert_close(
+        (compiled.mean, compiled.log_likelihood), (filter(y).mean, filter(y).log_likelihood)
+    )
+    return compiled.mean
 
 
 @torch.no_grad()
 def test_every_change_takes_effect_and_only_new_operations_compile(caplog):
     gain = Gain()
     filter = ipf.UKFBank(scalar(dynamics=gain))
-    earlier = assert_fused_is_torch(filter)
+    earlier = assert_compiled_is_eager(filter)
     values = [
         lambda: setattr(gain, "number", 0.7),
         lambda: gain.weight.mul_(2),
@@ -60,7 +62,7 @@ def test_every_change_takes_effect_and_only_new_operations_compile(caplog):
         change()
         caplog.clear()
         with caplog.at_level(logging.INFO, "torchipf"):
-            later = assert_fused_is_torch(filter)
+            later = assert_compiled_is_eager(filter)
         assert not torch.allclose(later, earlier)
         assert change in operations or "Compiling" not in caplog.text
         earlier = later
@@ -108,7 +110,7 @@ class Counter:
     ],
 )
 @torch.no_grad()
-def test_anything_else_runs_in_torch_and_says_why(function, reason, monkeypatch):
+def test_anything_else_runs_eagerly_and_says_why(function, reason, monkeypatch):
     expected = ipf.UKFBank(scalar(dynamics=function), fuse=False)(Y)
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
     filter = ipf.UKFBank(scalar(dynamics=function))
@@ -143,7 +145,7 @@ def test_one_short_call_is_not_compiled_but_a_long_one_and_a_loop_are():
     assert ipf.UKFBank(filter.model).explain(Y).startswith("torch")  # Whatever has been compiled.
 
 
-def test_a_fused_filter_can_be_copied_and_pickled():
+def test_a_compiled_filter_can_be_copied_and_pickled():
     filter = ipf.UKFBank(scalar(dynamics=torch.sin, observation=torch.sin), fuse=True)
     expected = filter(Y).mean
     for twin in (copy.deepcopy(filter), pickle.loads(pickle.dumps(filter))):
@@ -165,7 +167,7 @@ def test_a_wrong_gradient_is_caught_before_it_is_used(monkeypatch):
         ipf.UKFBank(scalar(dynamics=torch.atan), fuse=True)(Y.clone().requires_grad_())
 
 
-def test_whole_numbers_that_the_type_would_round_stay_in_torch():
+def test_whole_numbers_that_the_type_would_round_stay_eager():
     filter = ipf.UKFBank(scalar(dynamics=lambda x, t: x + t % 2), fuse=True)
     assert filter.explain(Y, {"t": Y.long()}).startswith("fused")
     assert "whole numbers" in filter.explain(Y, {"t": Y.long() + 2**40})
@@ -173,7 +175,7 @@ def test_whole_numbers_that_the_type_would_round_stay_in_torch():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("generator", [lambda: seeded(0)[0], lambda: seeded(0, 1, 2)])
-def test_a_block_holds_the_draws_of_its_rows(dtype, generator):
+def test_a_block_holds_the_draws_of_its_time_steps(dtype, generator):
     like, shapes, source = torch.zeros(3, dtype=dtype), [(1,), (2, 37)], generator()
     rows = [[draws.uniform((3, *shape), like, source) for shape in shapes] for _ in range(50)]
     expected = [torch.stack(column, 1) for column in zip(*rows, strict=True)]

@@ -195,7 +195,7 @@ def test_a_singular_curvature_is_named(make):
 
 @each(LINEARISING)
 @pytest.mark.parametrize("checkpoint_steps", [None, 2])
-def test_a_singular_curvature_in_a_later_row(make, checkpoint_steps):
+def test_a_singular_curvature_in_a_later_time_step(make, checkpoint_steps):
     a = gain()
     filter = make(model_of(observation=lambda x, on: x + (on * a * x).abs() ** 1.5))
     filter.checkpoint_steps = checkpoint_steps

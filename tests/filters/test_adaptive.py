@@ -1,4 +1,4 @@
-"""The default particle filter draws where the model bends, and nowhere else."""
+"""The default particle filter draws where the model is nonlinear, and nowhere else."""
 
 import math
 
@@ -45,7 +45,7 @@ def test_on_a_linear_model_it_is_its_bank(both_paths):
 
 
 @pytest.mark.filterwarnings("ignore:y is so large")
-def test_rounding_is_no_bend_for_a_constant_in_float32():
+def test_rounding_is_no_nonlinearity_for_a_constant_in_float32():
     prior = ipf.Gaussian([1000.0], [1e-6])
     model = ipf.StateSpaceModel(lambda x: x * 3 / 3, lambda x: x, [0.0], [1e-6], prior)
     y = 1000 + 1e-3 * torch.randn(4, 100, 1)
@@ -121,8 +121,8 @@ def test_it_finds_a_state_that_shows_only_in_a_correlation():
     model = scalar(observation=lambda x: 0 * x.expand(-1, 2), observation_noise=noise)
     y = torch.full((1, 1, 2), 2.0, dtype=torch.float64)
     grid = torch.linspace(-8, 8, 801, dtype=torch.float64)
-    law = torch.distributions.MultivariateNormal(0 * y[0, 0], noise(grid[:, None]))
-    exact = (law.log_prob(y[0]) - grid.square() / 4).softmax(0) @ grid
+    distribution = torch.distributions.MultivariateNormal(0 * y[0, 0], noise(grid[:, None]))
+    exact = (distribution.log_prob(y[0]) - grid.square() / 4).softmax(0) @ grid
     assert default(model, 1000)(y).mean.item() == pytest.approx(exact.item(), abs=0.05)
 
 
@@ -145,7 +145,7 @@ def test_a_rate_that_probes_take_below_zero_does_no_harm():
     assert 3 < result.mean[0, 0].item() < result.mean[0, 1].item() < 5.5
 
 
-def test_a_bend_is_found_without_a_derivative():
+def test_a_nonlinearity_is_found_without_a_derivative():
     model = scalar(
         observation=lambda x: torch.from_numpy(abs(x.detach().numpy() - 0.5)),
         observation_noise=[0.1],
@@ -182,7 +182,7 @@ def test_the_likelihood_of_a_bent_model_is_right_on_average(resampling):
     [lambda x: x.floor(), lambda x: torch.where(x > 0, x, 0), lambda x: x * x.detach()],
     ids=["flat steps", "straight pieces", "a hidden square"],
 )
-def test_the_compiled_loop_takes_no_bend_for_a_line(observation):
+def test_the_compiled_loop_takes_no_curve_for_a_line(observation):
     gain = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
     model = scalar(dynamics=lambda x: gain * x, observation=observation)
     y = column(1.0, math.nan, 2.0, 0.0)
