@@ -18,7 +18,7 @@ def imported_by(*arguments):
 @pytest.mark.parametrize("words", ["--help", "train --help"])
 def test_help_imports_nothing_heavy(words):
     printed, modules = imported_by("-m", "torchipf", *words.split())
-    assert printed.startswith("usage: torchipf") and "torchipf.commands.entry" in modules
+    assert printed.startswith("usage: torchipf") and "torchipf.commands.cli.main" in modules
     assert not modules & {"torch", "numpy", "hydra", "omegaconf"}
 
 

@@ -15,6 +15,7 @@ _MOVED = {
     "filters.driver": "filters.base",
     "filters.localisation": "filters.ensemble",
     "filters.results": "results",
+    "fitting.result": "fitting.estimation",
     "fusion": "compiler",
     "model.observer": "runtime.observer",
     "model.parts": "model.functions",
@@ -29,6 +30,9 @@ _MOVED = {
     "systems.robot": "systems.labyrinth",
     "systems.tanks": "systems.cascaded_tanks",
     "systems.two_peaked": "systems.bimodal",
+    "training.figures": "evaluation.plots",
+    "training.stretches": "training.batches",
+    "training.windows": "config.splits training.batches",
 }
 # The names that changed as they moved, by their old module.
 _RENAMED: dict[str, str] = {}

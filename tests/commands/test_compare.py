@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from pytest import approx
 
-from torchipf.commands.manual import CONF
+from torchipf.config import CONF
 
 WALK = """
 import torch, torchipf as ipf

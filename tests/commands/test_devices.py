@@ -7,12 +7,12 @@ import pytest
 import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 
-from torchipf.commands import simulate, trainers
-from torchipf.commands.devices import check_dtype
+from torchipf.commands import simulate, train
+from torchipf.commands.cli.settings import check_dtype
 from torchipf.evaluation import monte_carlo
 from torchipf.filters import ImplicitParticleFilter, UKFBank
 from torchipf.systems import lorenz96
-from torchipf.training.windows import Window
+from torchipf.training.batches import Window
 
 TRAIN = (
     "train system=model.py system@truth=model.py filter=ekf simulation.sequences=4 "
@@ -34,8 +34,8 @@ def test_train_names_its_device_and_leaves_apples_gpu_alone(torchipf, monkeypatc
 
 @pytest.mark.parametrize(("name", "devices"), [("cuda:1", [1]), ("mps", 1), ("cpu", 1)])
 def test_the_test_split_runs_on_the_device_that_trained(monkeypatch, name, devices):
-    monkeypatch.setattr(trainers, "Trainer", dict)
-    options = trainers.for_testing({"trainer": {"accelerator": "auto"}}, torch.device(name), [])
+    monkeypatch.setattr(train, "Trainer", dict)
+    options = train._testing_trainer({"trainer": {"accelerator": "auto"}}, torch.device(name), [])
     assert (options["accelerator"], options["devices"]) == (name.partition(":")[0], devices)
 
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 from hydra import compose, initialize_config_dir
 
-from torchipf.commands.manual import CONF
-from torchipf.commands.mistakes import one_line_warnings
-from torchipf.commands.overrides import for_hydra
-from torchipf.commands.shared import plain
+from torchipf.commands.cli.error_messages import one_line_warnings
+from torchipf.commands.cli.overrides import for_hydra
+from torchipf.commands.cli.settings import plain
+from torchipf.config import CONF
+from torchipf.config.building import build_filter, build_system
 from torchipf.training import Objective
-from torchipf.training.building import build_filter, build_system
 
 COMMANDS = ["train", "filter", "simulate"]
 

@@ -8,7 +8,7 @@ import torch
 
 import torchipf as ipf
 from tests.training.models import model
-from torchipf.commands import streaming
+from torchipf.commands import filter as command
 from torchipf.files import read_sequences, write_dataset
 
 WALK = "filter system=model.py +system.rate=1.0 output=out.csv plot=false"
@@ -62,8 +62,8 @@ def test_chunks_and_batches_do_not_change_a_particle_filters_estimates(torchipf,
     walks([9, 20, 3])
     torchipf(f"{WALK} data.path=d.npz filter.alpha=0.5")
     whole = estimates()
-    monkeypatch.setattr(streaming, "_MOST_ROWS", 4)
-    monkeypatch.setattr(streaming, "_MOST_SEQUENCES", 2)
+    monkeypatch.setattr(command, "_MOST_ROWS", 4)
+    monkeypatch.setattr(command, "_MOST_SEQUENCES", 2)
     torchipf(f"{WALK} data.path=d.npz filter.alpha=0.5")
     assert "ess" in whole
     np.testing.assert_allclose(estimates(), whole, atol=1e-4)
@@ -71,8 +71,8 @@ def test_chunks_and_batches_do_not_change_a_particle_filters_estimates(torchipf,
 
 def test_a_long_smoothing_is_refused_and_a_lag_bounds_it(torchipf, monkeypatch):
     walks([100, 31])
-    monkeypatch.setattr(streaming, "_MOST_ROWS", 10)
-    monkeypatch.setattr(streaming, "_SMOOTHER_BYTES", 200_000)
+    monkeypatch.setattr(command, "_MOST_ROWS", 10)
+    monkeypatch.setattr(command, "_SMOOTHER_BYTES", 200_000)
     words = f"{WALK} data.path=d.npz filter=ukf smooth=true"
     assert "lag=" in torchipf(words, status=1).err
     torchipf(words, "lag=15")
@@ -150,7 +150,7 @@ def test_a_model_that_is_lost_at_once_fails_and_writes_nothing(torchipf, more):
 
 
 def test_a_loss_in_a_later_chunk_or_in_the_forecast_is_named_by_its_row(torchipf, monkeypatch):
-    monkeypatch.setattr(streaming, "_MOST_ROWS", 2)
+    monkeypatch.setattr(command, "_MOST_ROWS", 2)
     Path("d.csv").write_text("run,y,u\n" + "a,1,0\n" * 5 + "b,1,0\n" * 3 + "b,1,-1\n")
     columns = "data.path=d.csv data.observations=y data.sequence=run data.inputs={u:u}"
     words = f"filter system=model.py:rooted filter=ukf plot=false {columns}"

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchipf as ipf
+from torchipf.config import sources
 from torchipf.files import read_sequences
 from torchipf.files.errors import LIMITS
-from torchipf.training import sources
 
 
 def test_a_data_set_has_the_models_moments_and_inputs(torchipf):

@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torchipf as ipf
+from torchipf.config.building import build, locate, registered_targets
 from torchipf.files import FileError
 from torchipf.training import load_filter
-from torchipf.training.building import build, locate, registered_targets
 
 # Saved by `torchipf train system.size=4 truth.size=4 filter.num_particles=3 freeze=[process_noise]
 # simulation.sequences=4 simulation.steps=10 trainer.max_epochs=1`. It must load for ever.
@@ -62,7 +62,7 @@ def test_a_foreign_target_is_refused_before_it_is_imported(
 
 
 def test_a_name_that_only_starts_with_the_package_is_foreign(altered):
-    target = {"_target_": "torchipf.training.building.build"}
+    target = {"_target_": "torchipf.config.building.build"}
     with pytest.raises(FileError, match="would run"):
         load_filter(altered(lambda stamp: stamp["config"]["system"].update(_args_=[[target]])))
 

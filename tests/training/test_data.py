@@ -5,9 +5,9 @@ import torch
 
 import torchipf as ipf
 from tests.training.models import driven, model
+from torchipf.config.sources import read_for, simulated
 from torchipf.files import FileError, write_dataset
 from torchipf.training import FileData
-from torchipf.training.sources import read_for, simulated
 
 
 @pytest.fixture

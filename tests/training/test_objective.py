@@ -8,7 +8,7 @@ import torch
 import torchipf as ipf
 from tests.training.models import model
 from torchipf.training import Objective
-from torchipf.training.windows import Window
+from torchipf.training.batches import Window
 
 NAN = math.nan
 

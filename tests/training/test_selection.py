@@ -1,7 +1,7 @@
 import pytest
 
 from tests.training.models import driven
-from torchipf.training.sources import read_for
+from torchipf.config.sources import read_for
 
 
 @pytest.fixture

@@ -15,10 +15,8 @@ from tqdm import tqdm
 from torchipf.benchmark.cells import PEERS, Cell, Measurement, sweep
 from torchipf.benchmark.figure import speed_figure
 from torchipf.benchmark.runner import run_cells
-from torchipf.commands.devices import checked_device
-from torchipf.commands.folders import claim_folder
-from torchipf.commands.reports import REPORT, write_report
-from torchipf.commands.shared import plain, table
+from torchipf.commands.cli.output import REPORT, claim_folder, table, write_report
+from torchipf.commands.cli.settings import checked_device, plain
 from torchipf.model.tensors import check_choice, check_count
 
 _VERSION = 2

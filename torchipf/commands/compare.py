@@ -13,20 +13,18 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from torchipf.checks.failures import collecting_divergences
-from torchipf.commands.devices import check_dtype, checked_device, move
-from torchipf.commands.folders import claim_folder
-from torchipf.commands.manual import CONF
-from torchipf.commands.reports import REPORT, write_report
-from torchipf.commands.shared import plain, table
-from torchipf.commands.slips import check_targets
-from torchipf.evaluation.figure import error_figure
+from torchipf.commands.cli.error_messages import check_targets
+from torchipf.commands.cli.output import REPORT, claim_folder, table, write_report
+from torchipf.commands.cli.settings import check_dtype, checked_device, move, plain
+from torchipf.config import CONF
+from torchipf.config.building import build_filter, build_system
+from torchipf.config.sources import seeded, simulated
 from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
+from torchipf.evaluation.plots import error_figure
 from torchipf.filters import Filter
 from torchipf.model import Gaussian, StateSpaceModel
 from torchipf.model.priors import draw_point
 from torchipf.model.tensors import check_count
-from torchipf.training.building import build_filter, build_system
-from torchipf.training.sources import seeded, simulated
 
 _VERSION = 1
 _HEADINGS = {"rmse_error": "±", "log_likelihood": "log_lik", "cpu_seconds": "cpu"}

@@ -7,9 +7,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchipf.commands.folders import claim_folder, run_folder
-from torchipf.commands.loading import named_filter
-from torchipf.commands.shared import plain
+from torchipf.commands.cli.output import claim_folder, run_folder
+from torchipf.commands.cli.settings import named_filter, plain
 from torchipf.exporting import export
 from torchipf.model import StateSpaceModel
 

@@ -1,9 +1,15 @@
-"""`torchipf filter`: from a file and a model to a file of estimates, and a plot."""
+"""`torchipf filter`: from a file and a model to a file of estimates, and a plot.
+
+The sequences go through the filter a chunk at a time, so that memory stays bounded.
+"""
 
 import sys
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.backend_bases import FigureCanvasBase
@@ -11,20 +17,29 @@ from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import tqdm
 
+from torchipf.checks.failures import Divergence, collecting_divergences, describe, has_diverged
 from torchipf.checks.precision import RoundingWarning
-from torchipf.commands.devices import move
-from torchipf.commands.diagnosis import Diagnosis
-from torchipf.commands.folders import claim_folder, run_folder
-from torchipf.commands.loading import named_filter, was_given
-from torchipf.commands.shared import given_settings, plain, table
-from torchipf.commands.streaming import Chunk, Stream
-from torchipf.files import FileError, atomic_output, check_output, write_estimates
+from torchipf.commands.cli.output import claim_folder, run_folder, table
+from torchipf.commands.cli.settings import given_settings, move, named_filter, plain, was_given
+from torchipf.compiler.policy import Job, part_of
+from torchipf.config.building import build
+from torchipf.config.sources import (
+    for_filter,
+    generated_inputs,
+    inputs_on,
+    needed_lengths,
+    read_for,
+    seeded,
+    steps_of,
+)
+from torchipf.evaluation.fit import Innovations
+from torchipf.evaluation.metrics import Mean, gaussian_errors, is_position
+from torchipf.evaluation.plots import Trajectory, trajectory_figure
+from torchipf.files import Batch, FileError, Sequences, atomic_output, check_output, write_estimates
 from torchipf.files.writer import check_suffix
 from torchipf.filters import Filter, FilterResult
+from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
-from torchipf.training.building import build
-from torchipf.training.figures import Trajectory, trajectory_figure
-from torchipf.training.sources import read_for
 
 # What a checkpoint knows of any file like its own. True states and the text's format may differ.
 _INHERITED = (
@@ -38,6 +53,27 @@ _INHERITED = (
     "lags",
 )
 _ESTIMATES, _PLOT = "estimates.csv", "estimates.png"
+
+_MOST_SEQUENCES, _MOST_ROWS = 256, 500
+_CHUNK_VALUES = 2_000_000
+_SMOOTHER_BYTES = 2 * 2**30
+# What Python and torch spend on the small tensors that a smoother keeps for each row.
+_ROW_OVERHEAD = 4000
+# A particle smoother compares each pair of a sequence's particles, in each component.
+_PAIR_VALUES = 2**26
+
+
+class Chunk(NamedTuple):
+    """The `result` for `batch`: the rows from `start` on of the sequences `indices`."""
+
+    indices: Tensor
+    start: int
+    batch: Batch
+    result: FilterResult
+    losses: Sequence[Divergence] = ()
+    """By their places in the chunk."""
+    withheld: Tensor | None = None
+    """The observations that a free run does not read, which are NaN in the batch."""
 
 
 @torch.no_grad()
@@ -158,3 +194,221 @@ def _extended(shown: Trajectory | None, chunk: Chunk) -> Trajectory | None:
         piece = Trajectory.of(result, y, batch.states, rows, member, start)
         return piece if shown is None else shown.followed_by(piece)
     return shown
+
+
+class Stream:
+    """Runs a filter or its smoother. Each sequence has its own generator, so batching is unseen.
+
+    Args:
+        smooth: estimate each row from later rows too.
+        lag: the later rows that the smoother sees at least. None for all.
+        free_run: the first rows of a sequence, whose observations alone are read. None for all.
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        data: Sequences,
+        *,
+        smooth: bool,
+        lag: int | None,
+        seed: int,
+        free_run: int | None = None,
+    ) -> None:
+        if lag is not None:
+            check_count("lag", lag)
+            if not smooth:
+                raise ValueError("lag is given, but it only applies with smooth=true")
+        self._withheld: Sequences | None = None
+        if free_run is not None:
+            check_count("free_run", free_run, least=0)
+            if data.lengths.max() <= free_run:
+                raise ValueError(f"free_run is {free_run}, which leaves no row to run over")
+            is_read = steps_of(data).unsqueeze(-1) < free_run
+            self._withheld = replace(data, y=data.y.masked_fill(is_read, torch.nan))
+            data = replace(data, y=data.y.masked_fill(~is_read, torch.nan))
+        self.filter, self.data, self.smooth, self.lag, self.seed = filter, data, smooth, lag, seed
+        state = filter.initial_state(1, generator=seeded(seed)).tensors()
+        self._like, longest = state[0], int(data.lengths.max())
+        held = sum(tensor.numel() for tensor in state)
+        width = filter.model.state_size + data.y.shape[1]
+
+        self._size = max(min(len(data), _MOST_SEQUENCES, _CHUNK_VALUES // held), 1)
+        self._rows = max(min(_MOST_ROWS, _CHUNK_VALUES // (self._size * width)), 1)
+        if smooth:
+            pairs = getattr(filter, "num_particles", 1) ** 2 * filter.model.state_size
+            self._size = min(self._size, max(_PAIR_VALUES // pairs, 1))
+            self._rows = longest if lag is None else max(self._rows, lag)
+            remembered = min(self._rows + (lag or 0), longest)
+            each = (held + 6 * width) * self._like.element_size()
+            self._size = min(self._size, (_SMOOTHER_BYTES // remembered - _ROW_OVERHEAD) // each)
+            if self._size < 1:
+                raise ValueError(
+                    f"smoothing {remembered:,} rows at once needs "
+                    f"{remembered * (each + _ROW_OVERHEAD) / 2**30:.1f} GiB, over the limit of "
+                    f"{_SMOOTHER_BYTES / 2**30:g}. Bound it with a short lag, such as lag=200"
+                )
+
+    def batches(self) -> tuple[Tensor, ...]:
+        """The sequences that run together: those of like length, to waste little on padding."""
+        return self.data.lengths.argsort(descending=True, stable=True).split(self._size)
+
+    @cached_property
+    def _job(self) -> Job:
+        longest = [int(self.data.lengths[indices].max()) for indices in self.batches()]
+        passes = 1 + self.smooth + (self.lag is not None)
+        return Job(passes * sum(-(-rows // self._rows) for rows in longest), passes * sum(longest))
+
+    def route(self) -> str:
+        """Whether the chunks run compiled, and why."""
+        batch = self._batch(self.batches()[0], 0, self._rows)
+        with part_of(self._job):
+            return self.filter.explain(batch.y, batch.inputs)
+
+    def chunks(self, indices: Tensor) -> Iterator[Chunk]:
+        generators = self._generators(indices, 0)
+        longest, state = int(self.data.lengths[indices].max()), None
+        for start in range(0, longest, self._rows):
+            stop = start + self._rows
+            batch = self._batch(indices, start, stop)
+            ahead = self.smooth and stop < longest
+            with collecting_divergences() as losses, part_of(self._job):
+                if ahead:
+                    # The smoother gets copies of the generators, so that it retraces the filter.
+                    further = _call(self._batch(indices, start, stop + (self.lag or 0)))
+                    copies = [generator.clone_state() for generator in generators]
+                    smoothed = self.filter.smooth(*further, state=state, generator=copies)
+                run = self.filter.smooth if self.smooth and not ahead else self.filter
+                result = run(*_call(batch), state=state, generator=generators)
+            if ahead:
+                mean, variance = smoothed.mean[:, : self._rows], smoothed.variance[:, : self._rows]
+                result = replace(result, mean=mean, variance=variance)
+            state = result.state
+            withheld = None
+            if self._withheld is not None:
+                withheld = self._withheld.pad(indices, start, stop).y.to(batch.y)
+            yield Chunk(indices, start, batch, result, losses, withheld)
+
+    def future_inputs(self, steps: int, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
+        """The given inputs of a forecast, (1, steps, k), and the median `dt` by default."""
+        given, inputs = dict(given or {}), self.data.inputs
+        if "dt" in inputs:
+            given.setdefault("dt", inputs["dt"].median(0).values.tolist())
+        future = generated_inputs(given, 1, steps, seeded(self.seed))
+        for name, values in inputs.items():
+            if name not in future and name != "t":
+                raise ValueError(f"a forecast needs the input {name}: future={{{name}:VALUE}}")
+            if name in future and future[name].shape[-1] != values.shape[-1]:
+                raise ValueError(
+                    f"future gives {future[name].shape[-1]} values of {name}, "
+                    f"but the file has {values.shape[-1]}"
+                )
+        return inputs_on(self._like.device, future)
+
+    def forecast(self, last: Chunk, steps: int, inputs: dict[str, Tensor]) -> Chunk:
+        """The rows after a batch's last chunk. An input `t` that is not given counts on.
+
+        The chunk's `start` is 0, since each sequence's forecast starts at its own end.
+        """
+        if "t" in last.batch.inputs and "t" not in inputs:
+            ahead = torch.arange(1, steps + 1).to(self._like).unsqueeze(-1)
+            inputs = {**inputs, "t": last.batch.inputs["t"][:, -1:] + ahead}
+        generators = self._generators(last.indices, 1)
+        with collecting_divergences() as losses:
+            result = self.filter.forecast(last.result.state, steps, inputs, generators)
+        unseen = torch.full_like(result.predicted_observation, torch.nan)
+        batch = Batch(unseen, inputs, torch.full_like(last.indices, steps), None)
+        return Chunk(last.indices, 0, batch, result, losses)
+
+    def _generators(self, indices: Tensor, purpose: int) -> list[torch.Generator]:
+        return [seeded(self.seed, purpose, index) for index in indices.tolist()]
+
+    def _batch(self, indices: Tensor, start: int, stop: int) -> Batch:
+        batch = self.data.pad(indices, start, stop)
+        y, inputs, lengths, states = for_filter(batch, self._like.dtype)
+        device = self._like.device
+        states = None if states is None else states.to(device)
+        return Batch(y.to(device), inputs_on(device, inputs), lengths, states)
+
+
+def _call(batch: Batch) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
+    return batch.y, batch.inputs, needed_lengths(batch.lengths, batch.y)
+
+
+class Diagnosis:
+    """Totals over a file's sequences, which are named by the user's own ids."""
+
+    def __init__(self, data: Sequences, model: StateSpaceModel) -> None:
+        self._data, self._space = data, model.view.space
+        self._innovations = Innovations(data.ids)
+        self._log_likelihood = Mean(*torch.zeros(2, dtype=torch.float64))
+        self._squared_error, self._known_rows = Mean(*torch.zeros(2)), 0
+        self._free_run, self._y_space = Mean(*torch.zeros(2)), model.view.observation.space
+        self._lost: dict[str, Divergence] = {}
+        self._any_finite = False
+
+    def add(self, chunk: Chunk) -> None:
+        batch, result = chunk.batch, chunk.result
+        self._innovations.add(result, batch.y, batch.lengths, chunk.indices)
+
+        active = (torch.arange(batch.y.shape[1]) < batch.lengths.unsqueeze(-1)).to(batch.y.device)
+        self._any_finite |= bool(result.mean[active].isfinite().any())
+        lost = active & has_diverged(result)
+        # The filter's own losses come first. What is left went wrong in a smoother's way back.
+        steps, members = lost.int().argmax(1).tolist(), lost.any(1).nonzero().flatten().tolist()
+        losses = [*chunk.losses, *(Divergence(member, steps[member], None) for member in members)]
+        self._add_losses(losses, chunk.indices, torch.full_like(chunk.indices, chunk.start))
+        sound = active & ~lost
+        total = result.log_likelihood[sound].cpu().double().sum()
+        observed = (~batch.y[sound].isnan()).sum().cpu()
+        self._log_likelihood = self._log_likelihood.pooled(Mean(total, observed))
+        if chunk.withheld is not None:
+            predicted = result.predicted_observation, result.predicted_observation_variance
+            errors = gaussian_errors(*predicted, chunk.withheld, active, self._y_space)
+            self._free_run = self._free_run.pooled(errors[0])
+        if batch.states is not None:
+            errors = gaussian_errors(
+                result.mean, result.variance, batch.states, active, self._space
+            )
+            self._squared_error = self._squared_error.pooled(errors[0])
+            self._known_rows += int((~batch.states.isnan()).any(-1).sum())
+
+    def add_forecast(self, chunk: Chunk) -> None:
+        self._add_losses(chunk.losses, chunk.indices, self._data.lengths[chunk.indices])
+
+    def _add_losses(self, losses: Sequence[Divergence], indices: Tensor, starts: Tensor) -> None:
+        for member, step, cause in losses:
+            name = self._data.ids[int(indices[int(member)])]
+            self._lost.setdefault(name, Divergence(name, int(starts[int(member)]) + step, cause))
+
+    def require_estimates(self) -> None:
+        if not self._any_finite:
+            raise ValueError(f"no estimate is finite, so none is written. The {self._losses()}")
+
+    def summary(self) -> list[tuple[str, float]]:
+        total, observed = self._log_likelihood
+        rows = [("log-likelihood of each observed value", float(total / observed))]
+        rows.append(("mean NIS (1 if the model fits)", self._innovations.mean_nis))
+        if self._free_run.size:
+            rows.append(("RMSE of the free run", float(self._free_run.value.sqrt())))
+        error = self._squared_error
+        if error.size:
+            rows.append(("RMSE of each true component", float(error.value.sqrt())))
+        if is_position(error.size, self._known_rows):
+            rows.append(("RMSE of the distance", float((error.total / self._known_rows).sqrt())))
+        return rows
+
+    def warnings(self) -> list[str]:
+        found = self._innovations.findings(
+            for_fit="Check the columns and their units, learn the noise with torchipf fit, or, "
+            "for outliers, try filter=ukf filter.huber=1.5",
+            for_rounding="Use dtype=float64",
+        )
+        if self._lost:
+            found.append(f"the {self._losses()}. Estimates that are not finite are left empty")
+        elif not self._log_likelihood.size and not self._free_run.size:
+            found.append("every observation is missing, so the estimates are the model's alone")
+        return found
+
+    def _losses(self) -> str:
+        return f"filter lost {describe(list(self._lost.values()))}"

@@ -5,23 +5,29 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchipf.commands import held_out
-from torchipf.commands.folders import claim_folder, run_folder
-from torchipf.commands.reports import REPORT, write_figure, write_report
-from torchipf.commands.shared import plain, table
-from torchipf.commands.slips import check_arguments
+from torchipf.commands.cli.error_messages import check_arguments
+from torchipf.commands.cli.output import (
+    REPORT,
+    claim_folder,
+    print_warnings,
+    run_folder,
+    table,
+    write_figure,
+    write_report,
+)
+from torchipf.commands.cli.settings import plain
+from torchipf.config.building import build_filter, build_system
+from torchipf.config.checkpoints import write_checkpoint
+from torchipf.config.sources import for_filter, needed_lengths, read_for
+from torchipf.config.splits import Splits, divide, with_records
+from torchipf.evaluation.plots import trajectory_figure
 from torchipf.files import Sequences
 from torchipf.filters import Filter
 from torchipf.fitting import FitResult, fit
 from torchipf.fitting.parameters import freeze, learned_values
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice
-from torchipf.training.building import build_filter, build_system
-from torchipf.training.checkpoints import write_checkpoint
-from torchipf.training.figures import trajectory_figure
-from torchipf.training.sources import read_for
-from torchipf.training.splits import Splits, divide, with_records
-from torchipf.training.windows import for_filter, needed_lengths
+from torchipf.training import held_out
 
 _RESULTS_VERSION = 1
 _CHECKPOINT, _PLOT = "best.ckpt", "trajectory.png"
@@ -54,7 +60,7 @@ def run(cfg: DictConfig) -> float:
     text = f"{replace(fitted, warnings=[])}\n{scope}"
     _report(text, asdict(fitted) | {"start": start, "warnings": warnings}, checks)
     print(f"Checkpoint: {run_folder() / _CHECKPOINT}")
-    held_out.warn(warnings)
+    print_warnings(warnings)
     return -fitted.log_likelihood
 
 

@@ -5,16 +5,15 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchipf.commands.devices import move
-from torchipf.commands.folders import claim_folder, run_folder
-from torchipf.commands.shared import plain
+from torchipf.commands.cli.output import claim_folder, run_folder
+from torchipf.commands.cli.settings import move, plain
+from torchipf.config.building import build, build_system
+from torchipf.config.sources import simulated
 from torchipf.files import check_output, write_dataset
 from torchipf.files.errors import check_size
 from torchipf.files.writer import check_suffix
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
-from torchipf.training.building import build, build_system
-from torchipf.training.sources import simulated
 
 _DATA = "data.csv"
 # A data set's sequence, step and version.

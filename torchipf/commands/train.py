@@ -1,35 +1,50 @@
 """`torchipf train`: learn a model through a filter, and report on held-out data."""
 
+import logging
 import shlex
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Callback
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Callback, EarlyStopping
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.io import CheckpointIO
 from omegaconf import DictConfig
 from torch.optim import Adam
 
-from torchipf.commands import held_out, trainers
-from torchipf.commands.devices import check_dtype, described
-from torchipf.commands.folders import claim_folder, run_folder
-from torchipf.commands.reports import REPORT, write_figure, write_report
-from torchipf.commands.resuming import StopAtSignal, check_resumable
-from torchipf.commands.shared import plain, table
-from torchipf.commands.signals import Stopped
-from torchipf.commands.slips import check_arguments
+from torchipf.commands.cli import signals
+from torchipf.commands.cli.error_messages import check_arguments
+from torchipf.commands.cli.output import (
+    REPORT,
+    claim_folder,
+    print_warnings,
+    run_folder,
+    table,
+    write_figure,
+    write_report,
+)
+from torchipf.commands.cli.settings import check_dtype, described, given_settings, leaves, plain
 from torchipf.commands.verdicts import held_back, verdicts
+from torchipf.config import checkpoints
+from torchipf.config.building import build, build_filter, build_system, same_file, same_target
+from torchipf.config.sources import simulated
+from torchipf.config.splits import Split
+from torchipf.files import FileError
 from torchipf.fitting.parameters import freeze, learned_values
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
-from torchipf.training import callbacks
-from torchipf.training.building import build, build_filter, build_system
+from torchipf.training import callbacks, held_out
 from torchipf.training.data import FileData, SequenceData, SimulatedData
 from torchipf.training.module import FilterModule
 from torchipf.training.objective import Objective
-from torchipf.training.sources import simulated
-from torchipf.training.windows import Split
 
 _RESULTS_VERSION = 1
 _PLOT = "trajectory.png"
@@ -45,14 +60,32 @@ _RECEIVERS: dict[str, Any] = {
 
 Columns = dict[str, dict[str, float]]
 
+_CURVES = "tensorboard"
+
+_HIDDEN_WARNINGS = (
+    r"You have overridden `transfer_batch_to_device`",
+    r".*does not have many workers",
+    r".*LeafSpec",
+    r"GPU available but not used",
+    r".*smaller than the logging interval",
+    r".*It is recommended to use `self.log",
+    r"Total length of `list` across ranks is zero",
+    r"You're resuming from a checkpoint that ended before the epoch ended",
+)
+
+# What a resumed run may change. Anything else would no longer be the same run.
+_ADJUSTABLE = ("resume", "trainer", "patience", "max_skipped", "test", "free_run")
+# The groups whose keys are the user's own. Any other may have gained keys since the run was saved.
+_USERS = ("system", "truth", "reference", "optimizer", "sensor_error")
+
 
 def run(cfg: DictConfig) -> float | None:
     """Train, and return the best validation loss, which a sweeper may minimise."""
     saver = callbacks.BestAndLast(run_folder())
     try:
-        with trainers.quiet(), trainers.watching_curves(run_folder()):
+        with _quiet_lightning(), _reporting_tensorboard_errors(run_folder()):
             return _train(cfg, saver)
-    except Stopped as stop:
+    except signals.Stopped as stop:
         if saver.last_is_written:
             setting = shlex.quote(f"resume={saver.last_path}")
             stop.advice = f"To go on, repeat the command with {setting}"
@@ -73,13 +106,13 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
 
     figure = _figure(data.validation or data.train)
     saves = config["trainer"].get("enable_checkpointing") is not False
-    own = [figure, StopAtSignal(saver), saver] if saves else [figure, StopAtSignal(None)]
-    trainer = trainers.for_fitting(config, folder, own)
+    own = [figure, _StopAtSignal(saver), saver] if saves else [figure, _StopAtSignal(None)]
+    trainer = _training_trainer(config, folder, own)
     device = trainer.strategy.root_device
     check_dtype(module, device)
     resume = config["resume"] and Path(config["resume"]).expanduser()
     if trainer.is_global_zero:
-        files = [saver.best_path.name, saver.last_path.name, *REPORT, _PLOT, trainers.CURVES]
+        files = [saver.best_path.name, saver.last_path.name, *REPORT, _PLOT, _CURVES]
         files.append(held_out.CHECKS)
         claim_folder(cfg, files, continuing=bool(resume) and folder.samefile(resume.parent))
         others = f", the first of {trainer.world_size}" if trainer.world_size > 1 else ""
@@ -118,9 +151,9 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
         write_figure("Checks", held_out.CHECKS, checks.figure())
     if saves:
         print(f"Checkpoint: {saver.best_path}")
-    if (folder / trainers.CURVES).exists():
+    if (folder / _CURVES).exists():
         print(f"Curves: tensorboard --logdir {folder}")
-    held_out.warn(doubts)
+    print_warnings(doubts)
     return best
 
 
@@ -139,7 +172,7 @@ def _check(config: dict[str, Any]) -> None:
     if config["patience"] is not None:
         check_count("patience", config["patience"])
     if config["resume"] is not None:
-        check_resumable(config)
+        _check_resumable(config)
 
 
 def _model(config: dict[str, Any]) -> StateSpaceModel:
@@ -196,7 +229,7 @@ def _test(
     device: torch.device,
     *own: Callback,
 ) -> dict[str, float]:
-    trainer = trainers.for_testing(config, device, list(own))
+    trainer = _testing_trainer(config, device, list(own))
     found = trainer.test(_module(config, model), data.test_dataloader(), verbose=False)
     return {
         name.removeprefix("test/"): value for name, value in (found[0] if found else {}).items()
@@ -224,3 +257,191 @@ def _report(results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None
     text = "\n\n".join(paragraphs)
     print(f"\n{text}")
     write_report(text, {"version": _RESULTS_VERSION, **results}, _PLOT, figure.figure())
+
+
+def _training_trainer(config: dict[str, Any], folder: Path, own: list[Callback]) -> Trainer:
+    options = build(config["trainer"])
+    if options.get("accelerator", "auto") == "auto":
+        # Lightning would also take Apple's GPU, which has no float64 and lacks some algebra.
+        options["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+    if options.get("max_epochs") is not None:
+        check_count("trainer.max_epochs", options["max_epochs"], least=-1)
+    if options.get("enable_progress_bar", True):
+        own = [*own, callbacks.Progress()]
+    if (patience := config["patience"]) is not None:
+        own = [*own, EarlyStopping(callbacks.MONITOR, patience=patience, check_finite=False)]
+    plugins = _listed(options.pop("plugins", None))
+    if not any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        plugins.append(callbacks.AtomicCheckpointIO())
+    defaults = {
+        "logger": TensorBoardLogger(folder, name="", version=_CURVES),
+        "default_root_dir": folder,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0 if config["resume"] else -1,  # It scores the starting weights.
+        "use_distributed_sampler": False,
+    }
+    own = own + _listed(options.pop("callbacks", None))
+    trainer = Trainer(callbacks=own, plugins=plugins, **defaults | options)
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    starts_others = trainer.world_size > 1 and cluster and not cluster.creates_processes_externally
+    if starts_others and HydraConfig.get().mode == RunMode.MULTIRUN:
+        raise ValueError(
+            "each of a job's processes would run the whole sweep. Sweep with trainer.devices=1, "
+            "or let Slurm start the processes: hydra/launcher=slurm"
+        )
+    return trainer
+
+
+def _testing_trainer(config: dict[str, Any], device: torch.device, own: list[Callback]) -> Trainer:
+    """A trainer on that one device."""
+    shared = ("precision", "limit_test_batches", "inference_mode")
+    return Trainer(
+        **{key: value for key, value in config["trainer"].items() if key in shared},
+        accelerator="tpu" if device.type == "xla" else device.type,
+        devices=[device.index] if device.type == "cuda" else 1,
+        plugins=[LightningEnvironment()],  # Under Slurm too, this process is alone in it.
+        callbacks=own,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else given if isinstance(given, list) else [given]
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Hide Lightning's tips, and its advice on loaders that these runs do not have."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _HIDDEN_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def _reporting_tensorboard_errors(folder: Path) -> Iterator[None]:
+    """Turn a failure to write TensorBoard's events into a `FileError`.
+
+    Its thread would print a traceback, and Lightning would then blame the value that was logged.
+    """
+    failures: list[OSError] = []
+    earlier = threading.excepthook
+
+    def writes_events(thread: threading.Thread | None) -> bool:
+        return type(thread).__module__.startswith("tensorboard.")
+
+    def note(failure: threading.ExceptHookArgs) -> None:
+        if writes_events(failure.thread) and isinstance(failure.exc_value, OSError):
+            failures.append(failure.exc_value)
+        else:
+            earlier(failure)
+
+    threading.excepthook = note
+    try:
+        yield
+    except Exception as error:
+        for thread in filter(writes_events, threading.enumerate()):
+            if getattr(thread, "exception", None):
+                thread.join()
+        if failures:
+            raise FileError(f"cannot write {folder / _CURVES}: {failures[0]}") from error
+        raise
+    finally:
+        threading.excepthook = earlier
+
+
+class _StopAtSignal(Callback):
+    """At a signal all ranks finish their step, save, and raise `Stopped`. A second does not wait.
+
+    This takes the place of Lightning's handler, which saves nothing and ends with the status 0.
+    """
+
+    def __init__(self, saver: callbacks.BestAndLast | None) -> None:
+        self._saver, self._handlers = saver, ExitStack()
+        self._received: list[int] = []
+        self._steps = 0
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._received = self._handlers.enter_context(signals.noting())
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        self._steps = trainer.global_step
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if callbacks.can_save(trainer, self._steps) and (number := self._agreed(trainer)):
+            if self._saver is not None:
+                self._saver.save_last(trainer)
+            raise signals.Stopped(number)
+
+    def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if number := self._agreed(trainer):
+            raise signals.Stopped(number)
+
+    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self.on_train_epoch_start(trainer, module)
+        self._handlers.close()
+
+    def on_exception(self, trainer: Trainer, *_: Any) -> None:
+        self._handlers.close()
+        # The processes that this one started would wait for it. Lightning answers the death of
+        # one by killing this one too, so it must forget them.
+        others = getattr(trainer.strategy.launcher, "procs", [])
+        forgotten, others[:] = list(others), []
+        for process in forgotten:
+            process.kill()
+
+    def _agreed(self, trainer: Trainer) -> int:
+        """The number of a signal that any rank has received, or 0."""
+        number = torch.tensor(max(self._received, default=0), device=trainer.strategy.root_device)
+        return int(trainer.strategy.reduce(number, reduce_op="max"))
+
+
+def _check_resumable(config: dict[str, Any]) -> None:
+    """Refuse settings that differ from those of the run in `config["resume"]`.
+
+    What is left to the data takes that run's value, in `config` itself.
+    """
+    checkpoint = checkpoints.read_checkpoint(config["resume"])
+    if "optimizer_states" not in checkpoint:
+        raise FileError(f"{config['resume']} holds weights only. Resume from last.ckpt")
+    stored = checkpoint[checkpoints.KEY]["config"]
+    batches = {"start": "prior", **stored.get("batches", {})}
+    config["batches"] |= {k: v for k, v in batches.items() if config["batches"].get(k) == "auto"}
+    then, now = (dict(leaves(c)) for c in (stored | {"batches": batches}, config))
+    given = given_settings()
+
+    def matters(key: str) -> bool:
+        group = key.partition(".")[0]
+        is_newer = key not in then and group not in _USERS
+        is_default = not any(f"{key}.".startswith(f"{each}.") for each in given)
+        return group not in _ADJUSTABLE and key != "data.path" and not (is_newer and is_default)
+
+    changed = [
+        f"{key} was {then.get(key)!r} and is {now.get(key)!r}"
+        for key in then | now
+        if matters(key) and not _same(key, then.get(key), now.get(key))
+    ]
+    if changed:
+        raise FileError(
+            f"cannot resume {config['resume']}: {'; '.join(changed[:3])}. "
+            "Repeat the settings of the run that saved it"
+        )
+
+
+def _same(key: str, then: Any, now: Any) -> bool:
+    if isinstance(then, str) and isinstance(now, str):
+        if key.endswith("._target_"):
+            return same_target(then, now)
+        if key.endswith(".path"):
+            return same_file(then, now)
+    return then == now

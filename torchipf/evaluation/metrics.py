@@ -14,7 +14,7 @@ An estimate that is NaN makes its score NaN, as does an average over nothing.
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -124,6 +124,35 @@ def ess(result: FilterResult, *, lengths: Lengths = None, dim: Dims = None) -> T
         raise ValueError("result has no ess: only a filter with weighted particles gives one")
     sizes = result.ess.unsqueeze(-1)
     return _average(sizes, _active(sizes, lengths), dim)
+
+
+class Mean(NamedTuple):
+    """An average that can be pooled with others of different sizes."""
+
+    total: Tensor
+    size: Tensor
+
+    @property
+    def value(self) -> Tensor:
+        return self.total / self.size.clamp_min(1)
+
+    def pooled(self, other: "Mean") -> "Mean":
+        return Mean(self.total + other.total, self.size + other.size)
+
+
+def gaussian_errors(
+    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, space: Space
+) -> tuple[Mean, Mean]:
+    """The squared error and the Gaussian negative log density, over the known entries."""
+    known = space.observed(truth) & rows.unsqueeze(-1)
+    square, variance = space.difference(truth, mean)[known].square(), variance[known]
+    density = (square / variance + (math.tau * variance).log()) / 2
+    return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
+
+
+def is_position(values: Tensor | int, rows: Tensor | int) -> bool:
+    """Whether rows have two or three true components, whose error is then also a distance."""
+    return bool(rows > 0 and values in (2 * rows, 3 * rows))
 
 
 def observed_values(result: FilterResult, y: Tensor, lengths: Lengths) -> Tensor:

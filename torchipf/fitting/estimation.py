@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,18 +17,81 @@ from torchipf.evaluation.metrics import active_rows
 from torchipf.filters import Filter, FilterResult
 from torchipf.filters.kalman import KalmanBank
 from torchipf.fitting import parameters
-from torchipf.fitting.curvature import Curvature, examine
-from torchipf.fitting.likelihood import Array, Likelihood, Point
-from torchipf.fitting.result import FitResult
+from torchipf.fitting.likelihood import Likelihood, Point
 from torchipf.fitting.search import Summit, climb
+from torchipf.fitting.standard_errors import Curvature, estimates_with_errors, examine
 from torchipf.model import Gaussian
 from torchipf.model.tensors import Inputs, check_count
+
+_STRONG, _MOST_PAIRS = 0.9, 5
 
 # The curvature of a rough likelihood takes a few runs for each pair of parameters.
 _MOST_PARAMETERS, _MOST_WITH_DRAWS = 1000, 50
 # Any fit runs the filter often enough to be worth compiling.
 _JOB = Job(calls=1000, steps=1000)
 _START_TRIES = 10
+
+
+@dataclass(frozen=True, repr=False)
+class FitResult:
+    """Fitted values, and how far to trust them. It prints as a table.
+
+    Attributes:
+        values: by name. Noise is given as variances, and a parameter `log_x` as x.
+        standard_errors: in the same units, from the Hessian of the log-likelihood. They are
+            infinite for the `undetermined` and NaN for the `vanished`.
+        correlations: of the estimates, as `correlations[first][second]`.
+        log_likelihood: the sum over all scored rows.
+        converged: whether the search ended at a maximum.
+        undetermined: the names that can change, alone or together, at no cost in likelihood.
+        vanished: the names of variances, and of other positive values, that went to zero.
+        warnings: sentences on whatever should lessen trust in the result.
+        evaluations: how often the filter ran.
+    """
+
+    values: dict[str, float]
+    standard_errors: dict[str, float]
+    correlations: dict[str, dict[str, float]]
+    log_likelihood: float
+    converged: bool
+    undetermined: list[str]
+    vanished: list[str]
+    warnings: list[str]
+    evaluations: int
+
+    def __repr__(self) -> str:
+        width = max(map(len, ["parameter", *self.values]))
+        lines = [f"{'parameter':<{width}}  {'value':>12}  {'standard error':>14}"]
+        for name, value in self.values.items():
+            lines.append(
+                f"{name:<{width}}  {self._digits(name, value):>12}  {self._error(name):>14}"
+            )
+        outcome = "converged" if self.converged else "NOT converged"
+        lines += [
+            "",
+            f"log-likelihood {self.log_likelihood:.2f}, {outcome} after {self.evaluations} runs",
+            *self._strong_correlations(),
+            *(f"warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def _digits(self, name: str, value: float) -> str:
+        """At least four digits, and as many as the standard error makes meaningful."""
+        error = self.standard_errors[name]
+        known = math.log10(abs(value) / error) if value and 0 < error < math.inf else 0
+        return f"{value:.{min(max(math.ceil(known) + 1, 4), 10)}g}"
+
+    def _error(self, name: str) -> str:
+        if name in self.vanished or name in self.undetermined:
+            return "at zero" if name in self.vanished else "undetermined"
+        return f"{self.standard_errors[name]:.3g}"
+
+    def _strong_correlations(self) -> list[str]:
+        pairs = [(self.correlations[a][b], a, b) for a, b in combinations(self.values, 2)]
+        strong = sorted(
+            (pair for pair in pairs if abs(pair[0]) > _STRONG), key=lambda p: -abs(p[0])
+        )
+        return [f"correlation {r:+.3f} of {a} and {b}" for r, a, b in strong[:_MOST_PAIRS]]
 
 
 def fit(
@@ -100,7 +165,7 @@ def fit(
             result = likelihood.result(curvature.x)
         calibration = Calibration(filter.model, len(y))
         calibration.add(result, data, scored)
-        estimates = _estimates(filter.model, likelihood, curvature)
+        estimates = estimates_with_errors(filter.model, likelihood, curvature)
 
     warnings += _doubts(summit, summits, curvature, estimates)
     if correlated := calibration.correlation():
@@ -170,34 +235,6 @@ def _starts(likelihood: Likelihood, first: Point, count: int, seed: int) -> Iter
         move = spread * random.standard_normal(len(spread))
         tries = (likelihood.at(first.x + move / 2**k) for k in range(_START_TRIES))
         yield next((point for point in tries if math.isfinite(point.value)), first)
-
-
-@torch.enable_grad()
-def _estimates(model: nn.Module, likelihood: Likelihood, curvature: Curvature) -> dict[str, Any]:
-    """The values as they are printed, with the covariance carried into their units."""
-    shown = parameters.learned_tensors(model)
-    names = list(shown)
-    slopes = np.array([likelihood.slopes(value) for value in shown.values()])
-    slopes = slopes.reshape(len(names), len(curvature.x))
-    root = slopes @ curvature.root
-    errors = np.linalg.norm(root, axis=1)
-    vanished = (np.abs(slopes) @ curvature.vanished > 0) & (errors == 0)
-    # Rounding leaves a little of every parameter in a flat direction.
-    undetermined = np.linalg.norm(slopes @ curvature.flat, axis=1) > 0.01 * errors
-    errors = np.where(vanished, np.nan, np.where(undetermined, np.inf, errors))
-    with np.errstate(invalid="ignore"):
-        root /= np.where(undetermined, np.nan, errors)[:, None]
-
-    def named(values: Array) -> dict[str, float]:
-        return dict(zip(names, values.tolist(), strict=True))
-
-    return {
-        "values": {name: value.item() for name, value in shown.items()},
-        "standard_errors": named(errors),
-        "correlations": dict(zip(names, map(named, root @ root.T), strict=True)),
-        "undetermined": [names[i] for i in np.flatnonzero(undetermined & ~vanished)],
-        "vanished": [names[i] for i in np.flatnonzero(vanished)],
-    }
 
 
 def _doubts(

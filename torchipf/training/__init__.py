@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchipf.training.checkpoints import load_filter
+from torchipf.config.checkpoints import load_filter
 from torchipf.training.objective import Objective
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from torchipf.training import checkpoints
-from torchipf.training.figures import Trajectory, trajectory_figure
+from torchipf.config import checkpoints
+from torchipf.evaluation.plots import Trajectory, trajectory_figure
 
 MONITOR = "validation/loss"
 _SECONDS_BETWEEN_SAVES = 60.0

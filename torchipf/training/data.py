@@ -7,13 +7,13 @@ from typing import Any, Literal
 import torch
 from lightning.pytorch import LightningDataModule
 
+from torchipf.config.sources import as_sequences, read_for, simulated
+from torchipf.config.splits import HeldOut, Split, divide, view, with_records
 from torchipf.files import Sequences
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
-from torchipf.training import stretches
-from torchipf.training.sources import as_sequences, read_for, simulated
-from torchipf.training.splits import HeldOut, divide, with_records
-from torchipf.training.windows import Split, WholeSequences, WindowStream, view
+from torchipf.training import batches
+from torchipf.training.batches import WholeSequences, WindowStream
 
 Auto = Literal["auto"]
 
@@ -75,7 +75,7 @@ class SequenceData(LightningDataModule):
         train, self.validation, self.test = divide(
             sequences, validation, test, by, lead_in, burn_in
         )
-        self.size, self.window, self.segment, self.per_epoch = stretches.plan(
+        self.size, self.window, self.segment, self.per_epoch = batches.plan(
             train.sequences, **given
         )
         if start == "auto":
@@ -92,13 +92,13 @@ class SequenceData(LightningDataModule):
         first = burn_in if self.from_estimates else 0
         rows = (data.lengths - first).tolist()
         if stride is None:
-            starts = stretches.spread(rows, self.segment, self.size)
+            starts = batches.spread(rows, self.segment, self.size)
         else:
-            starts = stretches.strided(rows, self.segment, stride)
+            starts = batches.strided(rows, self.segment, stride)
         starts = [[first + start for start in own] for own in starts]
-        pieces = stretches.cut(data, starts, self.segment)
+        pieces = batches.cut(data, starts, self.segment)
         if self.from_estimates:
-            return Split(pieces, origins=stretches.Origins(data, starts))
+            return Split(pieces, origins=batches.Origins(data, starts))
         return Split(_longer_than(burn_in, pieces), burn_in)
 
     def train_dataloader(self) -> WindowStream:

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 
 from torchipf.checks.failures import UNKNOWN_CAUSE, Divergence, collecting_divergences, has_diverged
 from torchipf.compiler.policy import Job, part_of
+from torchipf.config import checkpoints
+from torchipf.config.sources import inputs_on, seeded
+from torchipf.evaluation.metrics import Mean
 from torchipf.filters import Filter, FilterResult
 from torchipf.fitting.parameters import NOTHING_TO_LEARN, learned_values
 from torchipf.model.tensors import check_count, select
-from torchipf.training import checkpoints
-from torchipf.training.objective import Mean, Objective, pooled, scores_of
-from torchipf.training.sources import seeded
-from torchipf.training.windows import Window, inputs_on
+from torchipf.training.batches import Window
+from torchipf.training.objective import Objective, pooled, scores_of
 
 _TRAINING, _SCORING, _ESTIMATING = 2, 3, 4
 # The starts of stretches are estimated anew after a pass, but at most once in so many steps.

@@ -3,17 +3,18 @@
 import math
 from dataclasses import asdict, dataclass, fields
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchipf import evaluation
 from torchipf.checks.arguments import row
+from torchipf.config.sources import needed_lengths
+from torchipf.evaluation.metrics import Mean, gaussian_errors, is_position
 from torchipf.filters import Filter, FilterResult
 from torchipf.model.tensors import check_count
-from torchipf.spaces import Space
-from torchipf.training.windows import Window, needed_lengths
+from torchipf.training.batches import Window
 
 _ROOTS = {
     "state_mse": "rmse",
@@ -21,20 +22,6 @@ _ROOTS = {
     "distance": "distance_rmse",
     "free_run": "free_run_rmse",
 }
-
-
-class Mean(NamedTuple):
-    """An average that can be pooled with others of different sizes."""
-
-    total: Tensor
-    size: Tensor
-
-    @property
-    def value(self) -> Tensor:
-        return self.total / self.size.clamp_min(1)
-
-    def pooled(self, other: "Mean") -> "Mean":
-        return Mean(self.total + other.total, self.size + other.size)
 
 
 @dataclass(frozen=True)
@@ -179,18 +166,3 @@ def _joined(results: list[FilterResult]) -> FilterResult:
         pieces = [getattr(result, name) for result in results]
         joined[name] = None if pieces[0] is None else torch.cat(pieces, 1)
     return FilterResult(**joined)
-
-
-def gaussian_errors(
-    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, space: Space
-) -> tuple[Mean, Mean]:
-    """The squared error and the Gaussian negative log density, over the known entries."""
-    known = space.observed(truth) & rows.unsqueeze(-1)
-    square, variance = space.difference(truth, mean)[known].square(), variance[known]
-    density = (square / variance + (math.tau * variance).log()) / 2
-    return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
-
-
-def is_position(values: Tensor | int, rows: Tensor | int) -> bool:
-    """Whether rows have two or three true components, whose error is then also a distance."""
-    return bool(rows > 0 and values in (2 * rows, 3 * rows))

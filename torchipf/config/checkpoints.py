@@ -7,10 +7,7 @@ from typing import Any
 
 import torch
 
-from torchipf.files import atomic_output
-from torchipf.files.errors import FileError, accessing
-from torchipf.filters import Filter
-from torchipf.training.building import (
+from torchipf.config.building import (
     Config,
     build_filter,
     build_system,
@@ -19,6 +16,9 @@ from torchipf.training.building import (
     same_target,
     targets,
 )
+from torchipf.files import atomic_output
+from torchipf.files.errors import FileError, accessing
+from torchipf.filters import Filter
 
 # Lightning's checkpoint holds {"version": ..., "config": ...} under this key.
 KEY = "torchipf"

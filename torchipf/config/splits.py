@@ -1,17 +1,31 @@
-"""Which sequences or rows are learned from, and which are held out."""
+"""Which sequences or time steps are learned from, and which are held out."""
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from torchipf.config.sources import read_for
 from torchipf.files import Sequences
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
-from torchipf.training.sources import read_for
-from torchipf.training.windows import Split, view
 
 HeldOut = float | Sequences | None
+
+
+@dataclass(frozen=True)
+class Split:
+    """Sequences that are filtered from their first row, and scored after `skip` rows."""
+
+    sequences: Sequences
+    skip: int = 0
+    origins: Any = None
+
+    def __len__(self) -> int:
+        return len(self.sequences)
 
 
 class Splits(NamedTuple):
@@ -85,3 +99,10 @@ def _stretch(data: Sequences, by: str, start: int, stop: int, earlier: int = 0) 
     reaching, first = data.lengths > start, start - earlier
     lengths = data.lengths[reaching].clamp(max=stop) - first
     return view(data, data.offsets[reaching] + first, lengths)
+
+
+def view(data: Sequences, offsets: Tensor, lengths: Tensor) -> Sequences:
+    """Stretches of the same rows, which may overlap, as sequences of their own."""
+    stretches = replace(data, lengths=lengths)
+    vars(stretches)["offsets"] = offsets  # The cached property assumes that they lie end to end.
+    return stretches

@@ -1,6 +1,5 @@
-"""Is the model right? What `fit` and `train` find on rows that it did not learn from."""
+"""Scoring a filter on data that it did not learn from, for the commands `fit` and `train`."""
 
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +8,15 @@ from matplotlib.figure import Figure
 
 from torchipf.checks.failures import collecting_divergences
 from torchipf.compiler.policy import Job, part_of
+from torchipf.config.sources import seeded
+from torchipf.config.splits import Split
 from torchipf.evaluation.calibration import Calibration
-from torchipf.evaluation.figure import calibration_figure
+from torchipf.evaluation.metrics import Mean
+from torchipf.evaluation.plots import Trajectory, calibration_figure
 from torchipf.filters import Filter
 from torchipf.model.tensors import check_count
-from torchipf.training.figures import Trajectory
-from torchipf.training.objective import Mean, Objective, pooled, scores_of
-from torchipf.training.sources import seeded
-from torchipf.training.windows import Split, WholeSequences, Window
+from torchipf.training.batches import WholeSequences, Window
+from torchipf.training.objective import Objective, pooled, scores_of
 
 CHECKS = "checks.png"
 
@@ -86,8 +86,3 @@ def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: 
 def _free_run(filter: Filter, window: Window, context: int, generator: torch.Generator) -> Mean:
     terms, _ = Objective(forecast_mse=1.0, context=context).score(filter, window, generator)
     return terms["forecast_mse"]
-
-
-def warn(warnings: list[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)

@@ -1,17 +1,28 @@
-"""A run's own folder: what it keeps of an earlier run, and what a failure leaves of it."""
+"""What a command writes: its run's folder, its tables, reports and plots, and its warnings.
+
+The folder keeps what an earlier run left in it, and is removed if a failure leaves it empty.
+"""
 
 import errno
 import itertools
+import json
 import shutil
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from torchipf.files import atomic_output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SETTINGS = ".hydra"
+REPORT = ("table.txt", "results.json")
 
 
 def run_folder() -> Path:
@@ -72,3 +83,45 @@ def minding_folder(launched: float) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise OSError(f"cannot write {error.filename or folder}: {error.strerror}") from error
         raise
+
+
+def write_report(
+    text: str, document: dict[str, Any], plot_name: str, figure: "Figure | None"
+) -> None:
+    folder = run_folder()
+    # JSON has no NaN or infinity, so they become null.
+    document = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    for name, content in zip(REPORT, (text, json.dumps(document, indent=1)), strict=True):
+        with atomic_output(folder / name) as path:
+            path.write_text(content + "\n", encoding="utf-8")
+    if figure is None:
+        print(f"\nWrote table.txt and results.json in {folder}")
+        return
+    with atomic_output(folder / plot_name) as path:
+        figure.savefig(path, dpi=110)
+    print(f"\nWrote table.txt, results.json and {plot_name} in {folder}")
+
+
+def write_figure(title: str, name: str, figure: "Figure | None") -> None:
+    if figure is not None:
+        with atomic_output(run_folder() / name) as path:
+            figure.savefig(path, dpi=110)
+        print(f"{title}: {run_folder() / name}")
+
+
+def table(rows: Iterable[Sequence[Any]]) -> str:
+    """Rows as aligned text. Floats get four digits, and None is left blank."""
+    cells = [
+        ["" if c is None else f"{c:.4g}" if isinstance(c, float) else str(c) for c in row]
+        for row in rows
+    ]
+    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
+    return "\n".join(
+        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
+        for name, *rest in cells
+    )
+
+
+def print_warnings(warnings: list[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)

@@ -19,11 +19,19 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from tqdm import tqdm
 
-from torchipf.commands import folders, signals, slips
-from torchipf.commands.manual import CONF
-from torchipf.commands.mistakes import FULL_ERROR, explain, one_line_warnings
-from torchipf.commands.overrides import for_hydra, is_sweep
-from torchipf.commands.shared import plain
+from torchipf.commands.cli import signals
+from torchipf.commands.cli.error_messages import (
+    FULL_ERROR,
+    check_targets,
+    explain,
+    one_line_warnings,
+    unknown_setting_advice,
+    warn_of_unused,
+)
+from torchipf.commands.cli.output import minding_folder
+from torchipf.commands.cli.overrides import for_hydra, is_sweep
+from torchipf.commands.cli.settings import plain
+from torchipf.config import CONF
 
 
 def launch(command: str, arguments: Sequence[str]) -> int:
@@ -35,7 +43,7 @@ def launch(command: str, arguments: Sequence[str]) -> int:
     except Exception as error:
         if job.wants_traceback:
             raise
-        message = slips.advice(error, command, arguments) or explain(error)
+        message = unknown_setting_advice(error, command, arguments) or explain(error)
         print(f"torchipf {command}: {message}", file=sys.stderr)
         return 1
     finally:
@@ -83,11 +91,11 @@ class _Job:
         sys.argv = self.argv
         os.environ[FULL_ERROR] = str(int(self.wants_traceback))
         try:
-            with folders.minding_folder(self.launched):
+            with minding_folder(self.launched):
                 with signals.postponed():
                     module = _imported(f"torchipf.commands.{self.command}")
-                slips.warn_of_unused(self.command, cfg)
-                slips.check_targets(plain(cfg))
+                warn_of_unused(self.command, cfg)
+                check_targets(plain(cfg))
                 return module.run(cfg)
         except Exception as error:
             # Hydra would list the job's settings, which helps only to tell a sweep's jobs apart.

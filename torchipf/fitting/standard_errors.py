@@ -1,11 +1,17 @@
-"""The likelihood's curvature at its maximum: by differences, or for a rough one by regression."""
+"""Standard errors from the curvature of the log-likelihood at its maximum.
 
-from typing import NamedTuple
+The curvature comes from finite differences, or from regression where the likelihood is noisy.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import nn
 
 from torchipf.fitting.likelihood import Array, Likelihood
+from torchipf.fitting.parameters import learned_tensors
 from torchipf.fitting.search import Summit
 
 # In standard errors: the step of the differences, and how far from the maximum a fit may end.
@@ -45,6 +51,36 @@ def examine(likelihood: Likelihood, summit: Summit, is_random: bool) -> Curvatur
         root, flat, is_concave = _inverted(_information(likelihood, x, basis), basis)
         is_maximum = is_concave and _length(root.T @ summit.point.gradient) < _NEAR
     return Curvature(x, root, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
+
+
+@torch.enable_grad()
+def estimates_with_errors(
+    model: nn.Module, likelihood: Likelihood, curvature: Curvature
+) -> dict[str, Any]:
+    """The values as they are printed, with the covariance carried into their units."""
+    shown = learned_tensors(model)
+    names = list(shown)
+    slopes = np.array([likelihood.slopes(value) for value in shown.values()])
+    slopes = slopes.reshape(len(names), len(curvature.x))
+    root = slopes @ curvature.root
+    errors = np.linalg.norm(root, axis=1)
+    vanished = (np.abs(slopes) @ curvature.vanished > 0) & (errors == 0)
+    # Rounding leaves a little of every parameter in a flat direction.
+    undetermined = np.linalg.norm(slopes @ curvature.flat, axis=1) > 0.01 * errors
+    errors = np.where(vanished, np.nan, np.where(undetermined, np.inf, errors))
+    with np.errstate(invalid="ignore"):
+        root /= np.where(undetermined, np.nan, errors)[:, None]
+
+    def named(values: Array) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    return {
+        "values": {name: value.item() for name, value in shown.items()},
+        "standard_errors": named(errors),
+        "correlations": dict(zip(names, map(named, root @ root.T), strict=True)),
+        "undetermined": [names[i] for i in np.flatnonzero(undetermined & ~vanished)],
+        "vanished": [names[i] for i in np.flatnonzero(vanished)],
+    }
 
 
 def _vanished(likelihood: Likelihood, x: Array, units: Array) -> NDArray[np.bool_]:

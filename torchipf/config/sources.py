@@ -14,7 +14,6 @@ from torchipf.files.errors import check_size
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
 from torchipf.simulation import simulate
-from torchipf.training.selection import with_lags, within
 
 
 def seeded(seed: int, *purpose: int, device: torch.device | str = "cpu") -> torch.Generator:
@@ -35,8 +34,8 @@ def read_for(
 ) -> Sequences:
     """`read_sequences`, with true states widened to (rows, n), and no `dt` that is not wanted."""
     data = read_sequences(path, **options)
-    data = data if lags is None else with_lags(data, lags)
-    data = data if rows is None else within(data, rows)
+    data = data if lags is None else _with_lags(data, lags)
+    data = data if rows is None else _within(data, rows)
     if not model.view.takes("dt") and "dt" not in (options.get("inputs") or {}):
         data.inputs.pop("dt", None)
     _refuse_gaps(model, data)
@@ -140,3 +139,68 @@ def as_sequences(batch: Batch) -> Sequences:
         file_rows=torch.arange(len(y)),
         path=Path(),
     )
+
+
+def _with_lags(data: Sequences, lags: Mapping[str, int]) -> Sequences:
+    """Each named input as (uₜ, uₜ₋₁, ...). Before a sequence's first row, that row stands in."""
+    if not isinstance(lags, Mapping) or not set(lags) <= set(data.inputs):
+        raise ValueError(
+            f"data.lags is {lags!r}, but must give counts for some of the inputs "
+            f"{list(data.inputs)}, as {{u:3}}"
+        )
+    inputs, rows, steps = dict(data.inputs), torch.arange(len(data.y)), steps_of(data)
+    for name, count in lags.items():
+        check_count(f"data.lags.{name}", count, least=0)
+        check_size(f"the input {name} with its lags", (count + 1) * inputs[name].numel(), "values")
+        back = torch.minimum(torch.arange(count + 1), steps.unsqueeze(-1))
+        inputs[name] = inputs[name][rows.unsqueeze(-1) - back].flatten(1)
+    return replace(data, inputs=inputs)
+
+
+def _within(data: Sequences, rows: Sequence[int | None]) -> Sequences:
+    """The rows `start:stop` of each sequence. One that ends before `start` is dropped."""
+    is_pair = isinstance(rows, list | tuple) and len(rows) == 2
+    if not is_pair or not all(row is None or (type(row) is int and row >= 0) for row in rows):
+        raise ValueError(
+            f"data.rows is {rows!r}, but must be [start,stop], as [0,500] or [500,null]"
+        )
+    longest = int(data.lengths.max())
+    start, stop = rows[0] or 0, longest if rows[1] is None else rows[1]
+    lengths, steps = data.lengths.clamp(max=stop) - start, steps_of(data)
+    if not (lengths > 0).any():
+        raise FileError(
+            f"data.rows is {list(rows)}, which leaves none of {data.path}'s {longest:,}"
+        )
+    kept = ((steps >= start) & (steps < stop)).nonzero().flatten()
+    return replace(
+        data,
+        y=data.y[kept],
+        inputs={name: values[kept] for name, values in data.inputs.items()},
+        states=None if data.states is None else data.states[kept],
+        lengths=lengths[lengths > 0],
+        time=None if data.time is None else data.time[kept],
+        ids=[name for name, length in zip(data.ids, lengths.tolist(), strict=True) if length > 0],
+        labels={name: column.take(kept.numpy()) for name, column in data.labels.items()},
+        file_rows=data.file_rows[kept].argsort().argsort(),
+    )
+
+
+def steps_of(data: Sequences) -> Tensor:
+    """(rows,): each row's place in its sequence."""
+    return torch.arange(len(data.y)) - data.offsets.repeat_interleave(data.lengths)
+
+
+def for_filter(batch: Batch, dtype: torch.dtype) -> Batch:
+    """The batch in a run's type. Its inputs are left to the filter, to see what a cast costs."""
+    states = None if batch.states is None else batch.states.to(dtype)
+    return batch._replace(y=batch.y.to(dtype), states=states)
+
+
+def inputs_on(device: torch.device, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
+    dtype = torch.float32 if device.type == "mps" else None  # Apple's devices have no float64.
+    return {name: values.to(device, dtype) for name, values in inputs.items()}
+
+
+def needed_lengths(lengths: Tensor, y: Tensor) -> Tensor | None:
+    """None where nothing is padded, which saves a filter the masking at every step."""
+    return None if (lengths == y.shape[1]).all() else lengths

@@ -1,0 +1,1 @@
+"""What the commands have in common: the entry point, Hydra, messages and the run's folder."""

@@ -1,0 +1,229 @@
+"""How sequences are cut into batches for truncated backpropagation through time.
+
+A *segment* is a piece of a long sequence that trains beside the others, as a batch element of its
+own. A *window* is the time steps of a batch that lie between two optimiser steps.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchipf.checks.failures import collecting_divergences, has_diverged
+from torchipf.config.sources import for_filter, inputs_on, seeded
+from torchipf.config.splits import Split, view
+from torchipf.files import Sequences
+from torchipf.filters import Filter
+
+_SHUFFLING = 1
+
+# Fewer sequences than this are cut up if one has so many rows.
+SIDE_BY_SIDE, _LONG = 32, 1000
+# A window is as long as the data allow, so that slow effects show in its gradient.
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _WINDOWS_IN_A_STRETCH = 10, 200, 4
+_LEAST_STEPS = 100
+
+
+class Window(NamedTuple):
+    """Consecutive rows of a batch of sequences. Its first four fields are those of `Batch`."""
+
+    y: Tensor
+    inputs: dict[str, Tensor]
+    lengths: Tensor
+    states: Tensor | None
+    continues: bool
+    """Whether the filter goes on from the window before, and not from the prior."""
+    skip: int
+    """The leading rows that are filtered but not scored."""
+    settling: int = 0
+    """Those of them that are filtered without gradients."""
+    start: int = 0
+    """The rows of the sequences that lie before it."""
+    indices: Tensor | slice = slice(None)
+    """Which sequences of its split these are."""
+    origins: Any = None
+    """The `Origins` of that split, if its sequences are stretches that start from estimates."""
+
+    @staticmethod
+    def of(
+        split: Split, indices: Tensor, start: int, stop: int | None, dtype: torch.dtype
+    ) -> "Window":
+        """The time steps `start:stop` of the split's sequences `indices`."""
+        batch = for_filter(split.sequences.pad(indices, start, stop), dtype)
+        skip = max(split.skip - start, 0)
+        return Window(*batch, start > 0, skip, start=start, indices=indices, origins=split.origins)
+
+    @property
+    def scored(self) -> Tensor:
+        """(batch, time): the rows that count."""
+        steps = torch.arange(self.y.shape[1], device=self.y.device)
+        return (steps >= self.skip) & (steps < self.lengths.unsqueeze(-1))
+
+    def to_device(self, device: torch.device) -> "Window":
+        """With the rows there. What only says where they lie in the split stays behind."""
+        y, lengths, inputs = (
+            self.y.to(device),
+            self.lengths.to(device),
+            inputs_on(device, self.inputs),
+        )
+        states = None if self.states is None else self.states.to(device)
+        return self._replace(y=y, inputs=inputs, lengths=lengths, states=states)
+
+
+@dataclass(frozen=True)
+class WholeSequences:
+    """A split in order, a batch of whole sequences at a time."""
+
+    split: Split
+    batch_size: int
+    dtype: torch.dtype
+
+    def __len__(self) -> int:
+        return -(-len(self.split) // self.batch_size)
+
+    def __iter__(self) -> Iterator[Window]:
+        for indices in torch.arange(len(self.split)).split(self.batch_size):
+            yield Window.of(self.split, indices, 0, None, self.dtype)
+
+
+@dataclass
+class WindowStream:
+    """An endless stream of training windows, of which each epoch takes the next `steps`.
+
+    A pass shuffles the sequences, deals them to the ranks, and walks through one batch after
+    another. The stream depends on nothing but the seed and the rank, so a resumed run finds its
+    place from the count of windows `taken`. All ranks take as many steps, whatever their data.
+    """
+
+    split: Split
+    batch_size: int
+    rows: int | None
+    steps: int | None
+    dtype: torch.dtype
+    seed: int
+    rank: int
+    ranks: int
+    taken: Callable[[], int]
+
+    def __post_init__(self) -> None:
+        if len(self.split) < self.ranks:
+            raise ValueError(
+                f"{self.ranks} devices need a training sequence each, but there are "
+                f"{len(self.split)}. Set batches.segment to cut them into more"
+            )
+        # Windows with no row to score are no steps of their own, but join the first that has one.
+        self._settling = self.split.skip // self.rows * self.rows if self.rows else 0
+        self._length = self.steps or sum(1 for _ in self._pass(0, rank=0))
+        self._plan, self._position = self._passes(), 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Window]:
+        first = self.taken()
+        if self._position != first:
+            self._plan, self._position = itertools.islice(self._passes(), first, None), first
+        for indices, start in itertools.islice(self._plan, len(self)):
+            self._position += 1
+            stop = self.rows and start + self.rows
+            if start == self._settling:
+                yield Window.of(self.split, indices, 0, stop, self.dtype)._replace(settling=start)
+            else:
+                yield Window.of(self.split, indices, start, stop, self.dtype)
+
+    def _passes(self) -> Iterator[tuple[Tensor, int]]:
+        for number in itertools.count():
+            yield from self._pass(number, self.rank)
+
+    def _pass(self, number: int, rank: int) -> Iterator[tuple[Tensor, int]]:
+        order = torch.randperm(len(self.split), generator=seeded(self.seed, _SHUFFLING, number))
+        for indices in order[rank :: self.ranks].split(self.batch_size):
+            longest = int(self.split.sequences.lengths[indices].max())
+            for start in range(self._settling, longest, self.rows or longest):
+                yield indices, start
+
+
+class Plan(NamedTuple):
+    """The settings of `batches` that can be left to the data."""
+
+    size: int = 8
+    window: int | None = _SHORTEST_WINDOW
+    segment: int | None = None
+    per_epoch: int | None = None
+
+
+def plan(data: Sequences, **given: Any) -> Plan:
+    """The `given` settings, with a value in place of each "auto"."""
+    chosen = {key: value for key, value in given.items() if value != "auto"}
+    is_long = len(data) < SIDE_BY_SIDE and data.lengths.max() >= _LONG
+    if not is_long or "segment" in chosen or given["window"] is None:
+        return Plan(**chosen)
+    size = chosen.get("size", SIDE_BY_SIDE)
+    share = int(data.lengths.sum()) // size
+    window = min(max(share // _WINDOWS_IN_A_STRETCH, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+    window = chosen.get("window", window)
+    segment = window * min(max(share // window, 1), _WINDOWS_IN_A_STRETCH)
+    steps = max(_LEAST_STEPS, share // window)
+    return Plan(size, window, segment, chosen.get("per_epoch", steps))
+
+
+def strided(rows: list[int], length: int, stride: int) -> list[list[int]]:
+    """For sequences of so many rows, where stretches start. A sequence's last one ends with it."""
+    return [[*range(0, each - length, stride), max(each - length, 0)] for each in rows]
+
+
+def spread(rows: list[int], length: int, size: int) -> list[list[int]]:
+    """The starts of stretches that cover the rows evenly, and fill batches of `size`."""
+    counts = [-(-each // length) for each in rows]
+    counts[rows.index(max(rows))] += -sum(counts) % size
+    return [
+        [k * max(each - length, 0) // max(count - 1, 1) for k in range(count)]
+        for each, count in zip(rows, counts, strict=True)
+    ]
+
+
+def cut(data: Sequences, starts: list[list[int]], length: int) -> Sequences:
+    """The stretches, as sequences of their own."""
+    pieces = [
+        (offset + start, min(length, rows - start))
+        for offset, rows, own in zip(
+            data.offsets.tolist(), data.lengths.tolist(), starts, strict=True
+        )
+        for start in own
+    ]
+    return view(data, *torch.tensor(pieces).T)
+
+
+class Origins:
+    """Finds the filter's state before each stretch, by filtering the logs from their first rows."""
+
+    def __init__(self, logs: Sequences, starts: list[list[int]]) -> None:
+        self._logs, self._starts = Split(logs), starts
+        self.is_first = torch.tensor([start == 0 for own in starts for start in own])
+        self.rows = sum(own[-1] for own in starts if own)
+
+    def __len__(self) -> int:
+        return len(self.is_first)
+
+    @torch.no_grad()
+    def estimate(self, filter: Filter, like: Tensor, generator: torch.Generator) -> Any:
+        """One state for each stretch. Where the filter is lost, it starts again from the prior."""
+        found = []
+        for log, starts in enumerate(self._starts):
+            state, row = filter.initial_state(1, generator=generator), 0
+            for start in starts:
+                if start > row:
+                    y, inputs, *_ = Window.of(
+                        self._logs, torch.tensor([log]), row, start, like.dtype
+                    )
+                    y, inputs = y.to(like.device), inputs_on(like.device, inputs)
+                    with collecting_divergences():
+                        result = filter(y, inputs, state=state, generator=generator)
+                    state, row = result.state, start
+                    if has_diverged(result)[0, -1]:
+                        state = filter.initial_state(1, generator=generator)
+                found.append(state)
+        return found[0].map(lambda *parts: torch.cat(parts), *found[1:])
