@@ -30,7 +30,7 @@ def test_the_library_and_its_diagnosis_import_little_besides_torch():
         "ipf.evaluation.diagnose(ipf.UKFBank(model)(y), y)",
     )
     heavy = {"torch._dynamo", "sympy", "lightning", "hydra", "pandas", "matplotlib", "scipy"}
-    assert "torchipf.evaluation.fit" in modules and not modules & heavy
+    assert "torchipf.evaluation.diagnosis" in modules and not modules & heavy
 
 
 def test_every_name_is_listed_and_no_other_resolves():

@@ -102,7 +102,7 @@ def test_a_lost_sequence_is_named_by_its_id(torchipf):
     Path("d.csv").write_text("run,y,u\na,1,0\na,1,0\nb,1,0\nb,1,-1\n")
     columns = "data.path=d.csv data.observations=y data.sequence=run data.inputs={u:u}"
     error = torchipf(f"filter system=root.py filter=ukf output=out.csv {columns}").err
-    assert "lost sequence b at step 1" in error
+    assert "diverged in sequence b at step 1" in error
     assert estimates()["mean_0"].isna().tolist() == [False, False, False, True]
 
 
@@ -175,4 +175,4 @@ def test_a_sequence_that_only_the_smoother_loses_is_named(torchipf, monkeypatch)
     walks([3, 3])
     monkeypatch.setattr(ipf.UKFBank, "smooth_back", lose_the_second)
     error = torchipf(f"{WALK} data.path=d.npz filter=ukf smooth=true").err
-    assert "lost sequence 1 at step 0" in error
+    assert "diverged in sequence 1 at step 0" in error

@@ -22,9 +22,9 @@ def _folder(tmp_path, monkeypatch):
 
 
 def flat(content, path=()):
-    """Each value of nested dicts, by the keys that lead to it."""
+    """Each value of nested dicts, by the keys that lead to it. A list is taken as its text."""
     if not isinstance(content, dict) or not content:
-        return {path: content}
+        return {path: str(content) if isinstance(content, list | dict) else content}
     return {k: v for key, part in content.items() for k, v in flat(part, (*path, key)).items()}
 
 

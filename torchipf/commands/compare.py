@@ -19,7 +19,7 @@ from torchipf.commands.cli.settings import check_dtype, checked_device, move, pl
 from torchipf.config import CONF
 from torchipf.config.building import build_filter, build_system
 from torchipf.config.sources import seeded, simulated
-from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse, size_of
+from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse
 from torchipf.evaluation.plots import error_figure
 from torchipf.filters import Filter
 from torchipf.model import Gaussian, StateSpaceModel
@@ -154,7 +154,7 @@ def _report(
     rows: list[list[Any]] = [["filter", "N", *(_HEADINGS.get(name, name) for name in names)]]
     for label, report in reports.items():
         scores = [None if math.isnan(score) else score for score in report.scores.values()]
-        rows.append([label, size_of(trackers[label]), *scores])
+        rows.append([label, trackers[label].member_count, *scores])
     text = table(rows)
     if any(report.scores["lost"] for report in reports.values()):
         text = "\n".join([text, "", _LOST, *causes])
@@ -169,7 +169,7 @@ def _report(
             "threads": torch.get_num_threads(),
         },
         "filters": {
-            label: {"size": size_of(trackers[label]), **asdict(report)}
+            label: {"size": trackers[label].member_count, **asdict(report)}
             for label, report in reports.items()
         },
     }

@@ -3,7 +3,6 @@
 The sequences go through the filter a chunk at a time, so that memory stays bounded.
 """
 
-import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -17,9 +16,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 from tqdm import tqdm
 
-from torchipf.checks.failures import Divergence, collecting_divergences, describe, has_diverged
+from torchipf.checks.failures import Divergence, collecting_divergences, has_diverged
 from torchipf.checks.precision import RoundingWarning
-from torchipf.commands.cli.output import claim_folder, run_folder, table
+from torchipf.commands.cli.output import claim_folder, print_warnings, run_folder, table
 from torchipf.commands.cli.settings import given_settings, move, named_filter, plain, was_given
 from torchipf.compiler.policy import Job, part_of
 from torchipf.config.building import build
@@ -32,8 +31,8 @@ from torchipf.config.sources import (
     seeded,
     steps_of,
 )
-from torchipf.evaluation.fit import Innovations
-from torchipf.evaluation.metrics import Mean, gaussian_errors, is_position
+from torchipf.evaluation.diagnosis import Diagnosis
+from torchipf.evaluation.metrics import Mean, active_steps, gaussian_errors, is_position
 from torchipf.evaluation.plots import Trajectory, trajectory_figure
 from torchipf.files import Batch, FileError, Sequences, atomic_output, check_output, write_estimates
 from torchipf.files.writer import check_suffix
@@ -63,14 +62,14 @@ _ROW_OVERHEAD = 4000
 _PAIR_VALUES = 2**26
 
 
-class Chunk(NamedTuple):
+class _Chunk(NamedTuple):
     """The `result` for `batch`: the rows from `start` on of the sequences `indices`."""
 
     indices: Tensor
     start: int
     batch: Batch
     result: FilterResult
-    losses: Sequence[Divergence] = ()
+    divergences: Sequence[Divergence] = ()
     """By their places in the chunk."""
     withheld: Tensor | None = None
     """The observations that a free run does not read, which are NaN in the batch."""
@@ -96,9 +95,9 @@ def run(cfg: DictConfig) -> None:
 
     data = read_for(model, **reading)
     options = {key: config[key] for key in ("smooth", "lag", "seed")}
-    stream = Stream(filter, data, **options, free_run=config.get("free_run"))
+    stream = _Stream(filter, data, **options, free_run=config.get("free_run"))
     future = stream.future_inputs(horizon, build(config["future"])) if horizon else {}
-    diagnosis, shown = Diagnosis(data, model), None
+    summary, shown = _Summary(data, model), None
     components = {
         "mean": names,
         "std": model.view.space.step_names(names),
@@ -118,27 +117,26 @@ def run(cfg: DictConfig) -> None:
         for indices in stream.batches():
             for chunk in stream.chunks(indices):
                 out.write(_estimates(chunk.result) | _checks(chunk), indices, chunk.start)
-                diagnosis.add(chunk)
+                summary.add(chunk)
                 shown = _extended(shown, chunk)
                 bar.update(int(chunk.batch.lengths.sum()))
             if horizon:
                 ahead = stream.forecast(chunk, horizon, future)
                 out.write_forecast(_estimates(ahead.result), indices)
-                diagnosis.add_forecast(ahead)
+                summary.diagnosis.add_divergences(ahead.divergences, indices, data.lengths[indices])
                 shown = _extended(shown, ahead._replace(start=int(data.lengths[0])))
-        diagnosis.require_estimates()
+        summary.require_estimates()
         route = stream.route()
 
     print(f"{type(filter).__name__} on {len(data.y):,} rows in {len(data):,} sequence(s)")
-    print(f"{table(diagnosis.summary())}\n\nRoute      {route}\nEstimates  {output}")
+    print(f"{table(summary.scores())}\n\nRoute      {route}\nEstimates  {output}")
     if plot and shown:
         with atomic_output(plot, protect=sources) as path:
             trajectory_figure(
                 shown.in_stored_numbers(model), names, data.observation_names
             ).savefig(path, dpi=130)
         print(f"Plot       {plot}")
-    for warning in diagnosis.warnings():
-        print(f"warning: {warning}", file=sys.stderr)
+    print_warnings(summary.warnings())
 
 
 def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]:
@@ -178,14 +176,14 @@ def _estimates(result: FilterResult) -> dict[str, Tensor]:
     }
 
 
-def _checks(chunk: Chunk) -> dict[str, Tensor]:
+def _checks(chunk: _Chunk) -> dict[str, Tensor]:
     result, unobserved = chunk.result, chunk.batch.y.isnan().all(-1)
     checks = {"log_likelihood": result.log_likelihood}
     checks["nis"] = result.nis.masked_fill(unobserved, torch.nan)
     return checks if result.ess is None else checks | {"ess": result.ess}
 
 
-def _extended(shown: Trajectory | None, chunk: Chunk) -> Trajectory | None:
+def _extended(shown: Trajectory | None, chunk: _Chunk) -> Trajectory | None:
     """What will be plotted of the file's first sequence, with this chunk's rows of it."""
     indices, start, batch, result, _, withheld = chunk
     y = batch.y if withheld is None else withheld.where(batch.y.isnan(), batch.y)
@@ -196,7 +194,7 @@ def _extended(shown: Trajectory | None, chunk: Chunk) -> Trajectory | None:
     return shown
 
 
-class Stream:
+class _Stream:
     """Runs a filter or its smoother. Each sequence has its own generator, so batching is unseen.
 
     Args:
@@ -236,7 +234,7 @@ class Stream:
         self._size = max(min(len(data), _MOST_SEQUENCES, _CHUNK_VALUES // held), 1)
         self._rows = max(min(_MOST_ROWS, _CHUNK_VALUES // (self._size * width)), 1)
         if smooth:
-            pairs = getattr(filter, "num_particles", 1) ** 2 * filter.model.state_size
+            pairs = filter.member_count**2 * filter.model.state_size
             self._size = min(self._size, max(_PAIR_VALUES // pairs, 1))
             self._rows = longest if lag is None else max(self._rows, lag)
             remembered = min(self._rows + (lag or 0), longest)
@@ -265,14 +263,14 @@ class Stream:
         with part_of(self._job):
             return self.filter.explain(batch.y, batch.inputs)
 
-    def chunks(self, indices: Tensor) -> Iterator[Chunk]:
+    def chunks(self, indices: Tensor) -> Iterator[_Chunk]:
         generators = self._generators(indices, 0)
         longest, state = int(self.data.lengths[indices].max()), None
         for start in range(0, longest, self._rows):
             stop = start + self._rows
             batch = self._batch(indices, start, stop)
             ahead = self.smooth and stop < longest
-            with collecting_divergences() as losses, part_of(self._job):
+            with collecting_divergences() as divergences, part_of(self._job):
                 if ahead:
                     # The smoother gets copies of the generators, so that it retraces the filter.
                     further = _call(self._batch(indices, start, stop + (self.lag or 0)))
@@ -287,7 +285,7 @@ class Stream:
             withheld = None
             if self._withheld is not None:
                 withheld = self._withheld.pad(indices, start, stop).y.to(batch.y)
-            yield Chunk(indices, start, batch, result, losses, withheld)
+            yield _Chunk(indices, start, batch, result, divergences, withheld)
 
     def future_inputs(self, steps: int, given: Mapping[str, Any] | None) -> dict[str, Tensor]:
         """The given inputs of a forecast, (1, steps, k), and the median `dt` by default."""
@@ -305,7 +303,7 @@ class Stream:
                 )
         return inputs_on(self._like.device, future)
 
-    def forecast(self, last: Chunk, steps: int, inputs: dict[str, Tensor]) -> Chunk:
+    def forecast(self, last: _Chunk, steps: int, inputs: dict[str, Tensor]) -> _Chunk:
         """The rows after a batch's last chunk. An input `t` that is not given counts on.
 
         The chunk's `start` is 0, since each sequence's forecast starts at its own end.
@@ -314,11 +312,11 @@ class Stream:
             ahead = torch.arange(1, steps + 1).to(self._like).unsqueeze(-1)
             inputs = {**inputs, "t": last.batch.inputs["t"][:, -1:] + ahead}
         generators = self._generators(last.indices, 1)
-        with collecting_divergences() as losses:
+        with collecting_divergences() as divergences:
             result = self.filter.forecast(last.result.state, steps, inputs, generators)
         unseen = torch.full_like(result.predicted_observation, torch.nan)
         batch = Batch(unseen, inputs, torch.full_like(last.indices, steps), None)
-        return Chunk(last.indices, 0, batch, result, losses)
+        return _Chunk(last.indices, 0, batch, result, divergences)
 
     def _generators(self, indices: Tensor, purpose: int) -> list[torch.Generator]:
         return [seeded(self.seed, purpose, index) for index in indices.tolist()]
@@ -335,80 +333,60 @@ def _call(batch: Batch) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
     return batch.y, batch.inputs, needed_lengths(batch.lengths, batch.y)
 
 
-class Diagnosis:
-    """Totals over a file's sequences, which are named by the user's own ids."""
+class _Summary:
+    """A file's scores and its diagnosis, gathered chunk by chunk."""
 
     def __init__(self, data: Sequences, model: StateSpaceModel) -> None:
-        self._data, self._space = data, model.view.space
-        self._innovations = Innovations(data.ids)
+        self.diagnosis = Diagnosis(data.ids)
+        self._x_space, self._y_space = (stage.space for stage in model.view.stages)
         self._log_likelihood = Mean(*torch.zeros(2, dtype=torch.float64))
-        self._squared_error, self._known_rows = Mean(*torch.zeros(2)), 0
-        self._free_run, self._y_space = Mean(*torch.zeros(2)), model.view.observation.space
-        self._lost: dict[str, Divergence] = {}
-        self._any_finite = False
+        self._state_error = self._free_run_error = Mean(*torch.zeros(2))
+        self._known_steps, self._any_finite = 0, False
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: _Chunk) -> None:
         batch, result = chunk.batch, chunk.result
-        self._innovations.add(result, batch.y, batch.lengths, chunk.indices)
-
-        active = (torch.arange(batch.y.shape[1]) < batch.lengths.unsqueeze(-1)).to(batch.y.device)
+        active = active_steps(batch.y, batch.lengths)
+        self.diagnosis.add(result, batch.y, active, indices=chunk.indices)
         self._any_finite |= bool(result.mean[active].isfinite().any())
-        lost = active & has_diverged(result)
-        # The filter's own losses come first. What is left went wrong in a smoother's way back.
-        steps, members = lost.int().argmax(1).tolist(), lost.any(1).nonzero().flatten().tolist()
-        losses = [*chunk.losses, *(Divergence(member, steps[member], None) for member in members)]
-        self._add_losses(losses, chunk.indices, torch.full_like(chunk.indices, chunk.start))
-        sound = active & ~lost
-        total = result.log_likelihood[sound].cpu().double().sum()
-        observed = (~batch.y[sound].isnan()).sum().cpu()
+
+        # The filter's own divergences come first. Any other arose in a smoother's backward pass.
+        diverged = active & has_diverged(result)
+        steps, elements = diverged.int().argmax(1).tolist(), diverged.any(1).nonzero().flatten()
+        found = [*chunk.divergences, *(Divergence(i, steps[i], None) for i in elements.tolist())]
+        starts = torch.full_like(chunk.indices, chunk.start)
+        self.diagnosis.add_divergences(found, chunk.indices, starts)
+
+        finite = active & ~diverged
+        total = result.log_likelihood[finite].cpu().double().sum()
+        observed = (~batch.y[finite].isnan()).sum().cpu()
         self._log_likelihood = self._log_likelihood.pooled(Mean(total, observed))
         if chunk.withheld is not None:
             predicted = result.predicted_observation, result.predicted_observation_variance
-            errors = gaussian_errors(*predicted, chunk.withheld, active, self._y_space)
-            self._free_run = self._free_run.pooled(errors[0])
+            error, _ = gaussian_errors(*predicted, chunk.withheld, active, self._y_space)
+            self._free_run_error = self._free_run_error.pooled(error)
         if batch.states is not None:
-            errors = gaussian_errors(
-                result.mean, result.variance, batch.states, active, self._space
-            )
-            self._squared_error = self._squared_error.pooled(errors[0])
-            self._known_rows += int((~batch.states.isnan()).any(-1).sum())
-
-    def add_forecast(self, chunk: Chunk) -> None:
-        self._add_losses(chunk.losses, chunk.indices, self._data.lengths[chunk.indices])
-
-    def _add_losses(self, losses: Sequence[Divergence], indices: Tensor, starts: Tensor) -> None:
-        for member, step, cause in losses:
-            name = self._data.ids[int(indices[int(member)])]
-            self._lost.setdefault(name, Divergence(name, int(starts[int(member)]) + step, cause))
+            estimate = result.mean, result.variance
+            error, _ = gaussian_errors(*estimate, batch.states, active, self._x_space)
+            self._state_error = self._state_error.pooled(error)
+            self._known_steps += int((~batch.states.isnan()).any(-1).sum())
 
     def require_estimates(self) -> None:
         if not self._any_finite:
-            raise ValueError(f"no estimate is finite, so none is written. The {self._losses()}")
+            diverged = self.diagnosis.divergence()
+            raise ValueError(f"no estimate is finite, so none is written. The {diverged}")
 
-    def summary(self) -> list[tuple[str, float]]:
+    def scores(self) -> list[tuple[str, float]]:
         total, observed = self._log_likelihood
         rows = [("log-likelihood of each observed value", float(total / observed))]
-        rows.append(("mean NIS (1 if the model fits)", self._innovations.mean_nis))
-        if self._free_run.size:
-            rows.append(("RMSE of the free run", float(self._free_run.value.sqrt())))
-        error = self._squared_error
+        rows.append(("mean NIS (1 if the model fits)", self.diagnosis.nis.mean))
+        if self._free_run_error.size:
+            rows.append(("RMSE of the free run", float(self._free_run_error.value.sqrt())))
+        error = self._state_error
         if error.size:
             rows.append(("RMSE of each true component", float(error.value.sqrt())))
-        if is_position(error.size, self._known_rows):
-            rows.append(("RMSE of the distance", float((error.total / self._known_rows).sqrt())))
+        if is_position(error.size, self._known_steps):
+            rows.append(("RMSE of the distance", float((error.total / self._known_steps).sqrt())))
         return rows
 
     def warnings(self) -> list[str]:
-        found = self._innovations.findings(
-            for_fit="Check the columns and their units, learn the noise with torchipf fit, or, "
-            "for outliers, try filter=ukf filter.huber=1.5",
-            for_rounding="Use dtype=float64",
-        )
-        if self._lost:
-            found.append(f"the {self._losses()}. Estimates that are not finite are left empty")
-        elif not self._log_likelihood.size and not self._free_run.size:
-            found.append("every observation is missing, so the estimates are the model's alone")
-        return found
-
-    def _losses(self) -> str:
-        return f"filter lost {describe(list(self._lost.values()))}"
+        return self.diagnosis.file_warnings(is_free_run=bool(self._free_run_error.size))

@@ -32,11 +32,11 @@ from torchipf.commands.cli.output import (
     write_report,
 )
 from torchipf.commands.cli.settings import check_dtype, described, given_settings, leaves, plain
-from torchipf.commands.verdicts import held_back, verdicts
 from torchipf.config import checkpoints
 from torchipf.config.building import build, build_filter, build_system, same_file, same_target
 from torchipf.config.sources import simulated
 from torchipf.config.splits import Split
+from torchipf.evaluation.diagnosis import learning_rate_warnings, training_warnings
 from torchipf.files import FileError
 from torchipf.fitting.parameters import freeze, learned_values
 from torchipf.model import StateSpaceModel
@@ -142,18 +142,18 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
     results |= {"device": described(device), "processes": trainer.world_size}
-    doubts = [*verdicts(saver.losses, scores), *(checks.warnings(config) if checks else [])]
+    found = [*training_warnings(saver.losses, scores), *(checks.warnings(config) if checks else [])]
     if isinstance(optimizer := trainer.optimizers[0], Adam):
         mean_rate = optimizer.defaults["lr"] * (1 + config["schedule"]["floor"]) / 2
-        doubts[:0] = held_back(_model(config), model, mean_rate * trainer.global_step)
-    _report(results | {"skipped_steps": module.skipped_steps, "warnings": doubts}, figure)
+        found[:0] = learning_rate_warnings(_model(config), model, mean_rate * trainer.global_step)
+    _report(results | {"skipped_steps": module.skipped_steps, "warnings": found}, figure)
     if checks is not None:
         write_figure("Checks", held_out.CHECKS, checks.figure())
     if saves:
         print(f"Checkpoint: {saver.best_path}")
     if (folder / _CURVES).exists():
         print(f"Curves: tensorboard --logdir {folder}")
-    print_warnings(doubts)
+    print_warnings(found)
     return best
 
 

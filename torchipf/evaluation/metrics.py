@@ -162,7 +162,7 @@ def observed_values(result: FilterResult, y: Tensor, lengths: Lengths) -> Tensor
     return ~y.isnan() & _active(y, lengths)
 
 
-def active_rows(y: Tensor, lengths: Lengths) -> Tensor:
+def active_steps(y: Tensor, lengths: Lengths) -> Tensor:
     """(batch, time): which rows of y are not padding."""
     return _active(y, lengths)[..., 0]
 

@@ -52,11 +52,6 @@ class Report:
     rmse_deviation: list[float]
 
 
-def size_of(tracker: Filter) -> int:
-    """The number of particles or members, and 1 for a single Kalman filter."""
-    return getattr(tracker, "num_particles", getattr(tracker, "num_members", 1))
-
-
 @torch.no_grad()
 def rehearse(tracker: Filter, runs: Runs) -> str:
     """Filter two rows, so that a refusal comes early and no compilation is timed: the route."""
@@ -73,7 +68,7 @@ def _plan(tracker: Filter, runs: Runs) -> tuple[list[slice], Job]:
     """The runs that share a call, and the work of all the calls."""
     count, steps, size = runs.truth.shape
     numbers = _NUMBERS_AT_ONCE if runs.y.is_cpu else _NUMBERS_ON_A_GPU
-    group = max(1, numbers // (size_of(tracker) * max(size, 3) ** 2))
+    group = max(1, numbers // (tracker.member_count * max(size, 3) ** 2))
     spans = [slice(first, first + group) for first in range(0, count, group)]
     return spans, Job(len(spans) * math.ceil(steps / _STRETCH), len(spans) * steps)
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchipf.evaluation.calibration import LAGS, LEVELS, Calibration
+from torchipf.evaluation.diagnosis import LAGS, LEVELS, Diagnosis
 from torchipf.evaluation.monte_carlo import Report
 from torchipf.filters import FilterResult
 from torchipf.model import StateSpaceModel
@@ -134,13 +134,13 @@ def error_figure(reports: Mapping[str, Report], burn_in: int, runs: int) -> Figu
     return figure
 
 
-def calibration_figure(calibration: Calibration, names: Sequence[str]) -> Figure:
+def diagnosis_figure(diagnosis: Diagnosis, names: Sequence[str]) -> Figure:
     """The autocorrelations of the least white components, and the coverage of every interval."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     white, honest = figure.subplots(1, 2, width_ratios=(3, 2))
-    lags, correlations = np.arange(1, LAGS + 1), calibration.autocorrelation
+    lags, correlations = np.arange(1, LAGS + 1), diagnosis.whiteness.autocorrelation
     shown = correlations.abs().amax(1).argsort(descending=True)[:_MOST_COMPONENTS].tolist()
-    reach = 1.96 * calibration.standard_error[shown].amax(0).numpy()
+    reach = 1.96 * diagnosis.whiteness.standard_error[shown].amax(0).numpy()
     white.fill_between(lags, -reach, reach, color="0.85", lw=0, label="95% of white noise")
     white.axhline(0, color="0.4", lw=0.8)
     for i in shown:
@@ -149,7 +149,7 @@ def calibration_figure(calibration: Calibration, names: Sequence[str]) -> Figure
     white.set_title("Are the innovations white?")
 
     honest.plot([0, 1], [0, 1], color="0.4", lw=0.8)
-    for name, shares in calibration.coverage.items():
+    for name, shares in diagnosis.coverage.items():
         label = f"{name}: {shares[LEVELS.index(0.9)]:.0%} at 90%"
         honest.plot(LEVELS, shares, "o-", ms=3, lw=1, label=label)
     honest.set(xlabel="level of the interval", ylabel="share inside", xlim=(0, 1), ylim=(0, 1))

@@ -5,21 +5,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchipf.compiler.policy import Job, part_of
-from torchipf.evaluation.calibration import Calibration
-from torchipf.evaluation.metrics import active_rows
+from torchipf.evaluation.diagnosis import Diagnosis, search_warnings
+from torchipf.evaluation.metrics import active_steps
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.kalman import KalmanBank
 from torchipf.fitting import parameters
 from torchipf.fitting.likelihood import Likelihood, Point
-from torchipf.fitting.search import Summit, climb
-from torchipf.fitting.standard_errors import Curvature, estimates_with_errors, examine
+from torchipf.fitting.search import climb
+from torchipf.fitting.standard_errors import estimates_with_errors, examine
 from torchipf.model import Gaussian
 from torchipf.model.tensors import Inputs, check_count
 
@@ -132,14 +130,14 @@ def fit(
     check_count("starts", starts)
     check_count("max_evaluations", max_evaluations)
     check_count("seed", seed, least=0)
-    scored, is_random = _scored(y, lengths, burn_in), not isinstance(filter, KalmanBank)
+    scored, is_random = _scored(y, lengths, burn_in), filter.is_random
 
     with _learning(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
 
         def run(generator: torch.Generator) -> FilterResult:
             return filter(data, inputs, lengths, prior, generator=generator)
 
-        likelihood, warnings = Likelihood(filter, run, scored, seed), []
+        likelihood, fallback = Likelihood(filter, run, scored, seed), None
         try:
             precision.enter_context(_in_float64(filter))
             data = y.double()
@@ -148,10 +146,7 @@ def fit(
             precision.close()
             data = y.to(likelihood.parameters[0].dtype)
             first = likelihood.start()
-            warnings.append(
-                f"the model does not run in float64, so rounding in {data.dtype} limits the fit. "
-                "Make its constants buffers, or float64"
-            )
+            fallback = data.dtype
         try:
             points = _starts(likelihood, first, starts, seed)
             summits = [climb(likelihood, point, max_evaluations, is_random) for point in points]
@@ -163,28 +158,29 @@ def fit(
 
         with torch.no_grad():
             result = likelihood.result(curvature.x)
-        calibration = Calibration(filter.model, len(y))
-        calibration.add(result, data, scored)
+        diagnosis = Diagnosis(range(len(y)), filter.model)
+        diagnosis.add(result, data, scored)
         estimates = estimates_with_errors(filter.model, likelihood, curvature)
 
-    warnings += _doubts(summit, summits, curvature, estimates)
-    if correlated := calibration.correlation():
-        warnings.append(
-            f"{correlated}. The standard errors may then be too small. If a sensor's errors "
-            "persist, fit torchipf.with_sensor_error(model), which in a command is "
-            "sensor_error=coloured"
-        )
+    warnings = search_warnings(
+        dtype=fallback,
+        finished=summit.settled,
+        is_maximum=curvature.is_maximum,
+        undetermined=estimates["undetermined"],
+        vanished=estimates["vanished"],
+        maxima=[each.point.value for each in summits],
+    )
     return FitResult(
         **estimates,
         log_likelihood=float(result.log_likelihood[scored].sum()),
         converged=summit.settled and curvature.is_maximum,
-        warnings=warnings,
+        warnings=[*warnings, *diagnosis.standard_error_warnings()],
         evaluations=likelihood.evaluations,
     )
 
 
 def _scored(y: Tensor, lengths: Tensor | Sequence[int] | None, burn_in: int) -> Tensor:
-    scored = active_rows(y, lengths) & (torch.arange(y.shape[1], device=y.device) >= burn_in)
+    scored = active_steps(y, lengths) & (torch.arange(y.shape[1], device=y.device) >= burn_in)
     if y[scored].isnan().all():
         after = f" after the burn_in of {burn_in} rows" if burn_in else ""
         raise ValueError(f"y has no observed value to fit{after}")
@@ -235,27 +231,3 @@ def _starts(likelihood: Likelihood, first: Point, count: int, seed: int) -> Iter
         move = spread * random.standard_normal(len(spread))
         tries = (likelihood.at(first.x + move / 2**k) for k in range(_START_TRIES))
         yield next((point for point in tries if math.isfinite(point.value)), first)
-
-
-def _doubts(
-    summit: Summit, summits: list[Summit], curvature: Curvature, estimates: dict[str, Any]
-) -> Iterator[str]:
-    if not summit.settled:
-        yield "the search was still climbing when it gave up. Raise max_evaluations"
-    elif not curvature.is_maximum:
-        yield (
-            "the search stalled where the likelihood has no smooth maximum, so the standard errors "
-            "are rough. Try more starts or more particles, and smooth any jump in the model"
-        )
-    if names := estimates["undetermined"]:
-        yield f"the data do not determine {', '.join(names)}. Freeze some of these, or add data"
-    if names := estimates["vanished"]:
-        yield (
-            f"{', '.join(names)} went to zero: the data are explained as well without. "
-            "The other standard errors take that as known"
-        )
-    if lower := [each.point.value for each in summits if each.point.value < summit.point.value - 1]:
-        yield (
-            f"{len(lower)} of {len(summits)} starts ended lower, the nearest by "
-            f"{summit.point.value - max(lower):.1f} nats, so a higher maximum may remain"
-        )

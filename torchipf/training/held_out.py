@@ -10,9 +10,9 @@ from torchipf.checks.failures import collecting_divergences
 from torchipf.compiler.policy import Job, part_of
 from torchipf.config.sources import seeded
 from torchipf.config.splits import Split
-from torchipf.evaluation.calibration import Calibration
+from torchipf.evaluation.diagnosis import Diagnosis
 from torchipf.evaluation.metrics import Mean
-from torchipf.evaluation.plots import Trajectory, calibration_figure
+from torchipf.evaluation.plots import Trajectory, diagnosis_figure
 from torchipf.filters import Filter
 from torchipf.model.tensors import check_count
 from torchipf.training.batches import WholeSequences, Window
@@ -23,34 +23,25 @@ CHECKS = "checks.png"
 
 @dataclass(frozen=True)
 class Assessment:
-    """The scores of a split, its calibration, and the estimates of its first sequence."""
+    """The scores of a split, its diagnosis, and the estimates of its first sequence."""
 
     split: Split
     scores: dict[str, float]
-    calibration: Calibration
+    diagnosis: Diagnosis
     trajectory: Trajectory
 
     @property
     def checks(self) -> dict[str, float]:
         """What the scores of an objective leave out."""
         free_run = {name: value for name, value in self.scores.items() if name == "free_run_rmse"}
-        return free_run | self.calibration.scores()
+        return free_run | self.diagnosis.scores()
 
     def figure(self) -> Figure | None:
         names = self.split.sequences.observation_names
-        return calibration_figure(self.calibration, names) if self.calibration.coverage else None
+        return diagnosis_figure(self.diagnosis, names) if self.diagnosis.coverage else None
 
     def warnings(self, config: dict[str, Any]) -> list[str]:
-        found = [self.calibration.correlation(), self.calibration.overconfidence()]
-        if not any(found):
-            return []
-        advice = (
-            "If a sensor's errors persist from row to row, add sensor_error=coloured or "
-            "sensor_error=bias. Otherwise the model lacks something"
-        )
-        if config.get("sensor_error"):
-            advice = "The sensor_error does not explain this, so the model lacks something else"
-        return [f"on the held-out rows {', and '.join(filter(None, found))}. {advice}"]
+        return self.diagnosis.held_out_warnings(bool(config.get("sensor_error")))
 
 
 def check_free_run(config: dict[str, Any], split: Split | None) -> None:
@@ -66,21 +57,22 @@ def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: 
     """Filter `size` sequences at a time. A free run reads only `free_run` of their rows."""
     like = filter.model.prior_mean
     windows = WholeSequences(split, size, like.dtype)
-    calibration, generator = Calibration(filter.model, len(split)), seeded(seed, device=like.device)
+    diagnosis = Diagnosis(range(len(split)), filter.model)
+    generator = seeded(seed, device=like.device)
     totals: dict[str, Mean] = {}
     trajectories = []
     job = Job(len(windows), len(windows) * int(split.sequences.lengths.max()))
     with part_of(job), collecting_divergences():
         for window in (each.to_device(like.device) for each in windows):
             terms, result = Objective().score(filter, window, generator)
-            calibration.add(result, window.y, window.scored, window.states, window.indices)
+            diagnosis.add(result, window.y, window.scored, window.states, window.indices)
             if free_run is not None:
                 terms["free_run"] = _free_run(filter, window, free_run, generator)
             totals = pooled(totals, terms)
             rows = slice(window.skip, int(window.lengths[0]))
             trajectories.append(Trajectory.of(result, window.y, window.states, rows))
     scores = {name: float(value) for name, value in scores_of(totals).items()}
-    return Assessment(split, scores, calibration, trajectories[0].in_stored_numbers(filter.model))
+    return Assessment(split, scores, diagnosis, trajectories[0].in_stored_numbers(filter.model))
 
 
 def _free_run(filter: Filter, window: Window, context: int, generator: torch.Generator) -> Mean:

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.training.models import model
-from torchipf.commands.verdicts import held_back, verdicts
+from torchipf.evaluation.diagnosis import learning_rate_warnings, training_warnings
 from torchipf.training import load_filter
 
 
@@ -16,13 +16,13 @@ from torchipf.training import load_filter
     ],
 )
 def test_the_course_of_the_validation_loss_is_judged(losses, words):
-    found = list(verdicts(dict(enumerate(losses)), {}))
+    found = list(training_warnings(dict(enumerate(losses)), {}))
     assert [words in each for each in found] == ([True] if words else [])
 
 
 def test_a_better_loss_does_not_hide_a_worse_state():
     scores = {"before": {"loss": 1.0, "rmse": 0.036}, "after": {"loss": -3.0, "rmse": 0.138}}
-    (found,) = verdicts({}, scores)
+    (found,) = training_warnings({}, scores)
     assert "rmse went from 0.036 to 0.138" in found and "loss" not in found
 
 
@@ -46,5 +46,5 @@ def test_a_parameter_that_the_learning_rate_holds_back_is_named(torchipf):
     assert "dynamics.rate moved about as far as the learning rate allows" in printed.err
 
 
-def test_a_parameter_well_within_reach_is_not():
-    assert list(held_back(model(0.3), model(0.9), reach=2.0)) == []
+def test_a_parameter_well_within_the_limit_is_not():
+    assert list(learning_rate_warnings(model(0.3), model(0.9), limit=2.0)) == []
