@@ -22,6 +22,11 @@ def test_help_imports_nothing_heavy(words):
     assert not modules & {"torch", "numpy", "hydra", "omegaconf"}
 
 
+def test_a_command_is_composed_before_torch_is_imported():
+    printed, modules = imported_by("-m", "torchipf", "train", "--cfg", "job")
+    assert "max_epochs" in printed and "torch" not in modules
+
+
 def test_the_library_and_its_diagnosis_import_little_besides_torch():
     _, modules = imported_by(
         "-c",

@@ -63,7 +63,7 @@ def test_a_biased_start(compare):
     assert found["ekf"]["rmse_mean"] == approx([10], abs=0.2)
 
 
-def test_lost_runs_are_counted_and_left_out(compare):
+def test_diverged_runs_are_counted_and_left_out(compare):
     entries = (
         "filters=[{use:ekf,label:some,system:{cliff:3}},{use:ekf,label:all,system:{cliff:-9}}]"
     )
@@ -117,7 +117,7 @@ def test_the_script_uses_the_papers_particle_counts(torchipf, monkeypatch):
         ("runs=0", "runs is 0"),
     ],
 )
-def test_mistakes_are_named(torchipf, setting, message):
+def test_config_errors_are_named(torchipf, setting, message):
     assert message in torchipf("compare steps=2", setting, status=1).err
 
 
@@ -129,4 +129,4 @@ def test_the_part_that_loses_a_run_is_named(torchipf):
         "    return ipf.StateSpaceModel(lambda x: x, lambda x: x.sqrt(), [0.0], [1.0], prior)\n"
     )
     words = "compare system=root.py runs=2 filters=[{use:ukf,label:wide,system:{spread:9.0}}]"
-    assert "wide lost a run where observation returned NaN" in torchipf(words).out
+    assert "wide diverged in a run where observation returned NaN" in torchipf(words).out

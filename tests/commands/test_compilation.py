@@ -15,7 +15,7 @@ TRAIN = (
 
 
 @pytest.fixture
-def fused(monkeypatch):
+def compiled(monkeypatch):
     """Whether each call so far was compiled, by whether it took gradients."""
     calls, run = {False: [], True: []}, Route.run
 
@@ -27,21 +27,21 @@ def fused(monkeypatch):
     return calls
 
 
-def test_a_run_that_is_compiled_midway_resumes_bit_for_bit(torchipf, fused, monkeypatch):
+def test_a_run_that_is_compiled_midway_resumes_bit_for_bit(torchipf, compiled, monkeypatch):
     # A step counts for about 0.07 s, so the sixth is the first to be compiled.
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0.4)
     torchipf(f"{TRAIN} trainer.max_epochs=3 hydra.run.dir=whole")
-    unbroken, fused[True] = fused[True], []
+    unbroken, compiled[True] = compiled[True], []
     torchipf(f"{TRAIN} trainer.max_epochs=1 hydra.run.dir=parts")
     torchipf(f"{TRAIN} trainer.max_epochs=3 hydra.run.dir=parts resume=parts/last.ckpt")
-    assert fused[True] == unbroken == 5 * [False] + 7 * [True]
+    assert compiled[True] == unbroken == 5 * [False] + 7 * [True]
     whole, parts = (torch.load(f"{run}/last.ckpt")["state_dict"] for run in ("whole", "parts"))
     assert all(torch.equal(whole[name], parts[name]) for name in whole)
 
 
-def test_a_long_run_starts_compiled(torchipf, fused):
+def test_a_long_run_starts_compiled(torchipf, compiled):
     torchipf(f"{TRAIN} trainer.max_epochs=40 trainer.limit_val_batches=0")
-    assert fused[True] == 160 * [True]
+    assert compiled[True] == 160 * [True]
 
 
 @pytest.mark.parametrize(
@@ -53,13 +53,15 @@ def test_a_long_run_starts_compiled(torchipf, fused):
         (20, "false", "torch: the rows run one by one, because fuse is False"),
     ],
 )
-def test_filter_takes_one_route_for_the_whole_file(torchipf, fused, steps, setting, route):
+def test_filter_decides_once_whether_to_compile_the_whole_file(
+    torchipf, compiled, steps, setting, route
+):
     Path("log.csv").write_text("y\n" + "0.5\n" * steps)
     printed = torchipf(
         "filter system=model.py data.path=log.csv data.observations=y plot=false filter=ukf",
         f"filter.fuse={setting}",
     )
-    assert f"Route      {route}" in printed.out and set(fused[False]) == {route == "fused"}
+    assert f"Route      {route}" in printed.out and set(compiled[False]) == {route == "fused"}
 
 
 def test_fuse_alone_keeps_a_checkpoints_filter(torchipf):
@@ -71,7 +73,7 @@ def test_fuse_alone_keeps_a_checkpoints_filter(torchipf):
     assert "UKFBank on" in printed.out and "fuse is False" in printed.out
 
 
-def test_compare_names_each_route(torchipf):
+def test_compare_says_whether_each_filter_is_compiled(torchipf):
     printed = torchipf("compare system=model.py runs=1 steps=5 filters=[ukf,ekf,enkf]")
     assert "Route of ukf, ekf  torch" in printed.out and "Route of enkf  torch" in printed.out
 

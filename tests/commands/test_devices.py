@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.accelerators import MPSAccelerator
 
 from torchipf.commands import simulate, train
-from torchipf.commands.cli.settings import check_dtype
+from torchipf.config.building import check_dtype
 from torchipf.evaluation import monte_carlo
 from torchipf.filters import ImplicitParticleFilter, UKFBank
 from torchipf.systems import lorenz96
@@ -39,10 +39,10 @@ def test_the_test_split_runs_on_the_device_that_trained(monkeypatch, name, devic
     assert (options["accelerator"], options["devices"]) == (name.partition(":")[0], devices)
 
 
-def test_held_out_rows_follow_the_filter():
-    rows = torch.ones(2, 3, 1)
+def test_held_out_data_follow_the_filter():
+    values = torch.ones(2, 3, 1)
     window = Window(
-        rows, {"u": rows}, torch.tensor([3, 2]), rows, False, 0, indices=torch.arange(2)
+        values, {"u": values}, torch.tensor([3, 2]), values, False, 0, indices=torch.arange(2)
     )
     moved = window.to_device(torch.device("meta"))
     assert all(x.is_meta for x in (moved.y, moved.inputs["u"], moved.states, moved.scored))
@@ -73,9 +73,9 @@ def test_compare_gives_a_gpu_all_the_runs_at_once(monkeypatch):
         sizes, y = [], torch.empty(100, 2, 20, device=device)
         monkeypatch.setattr(monte_carlo, "_filter", lambda _, few, *__: sizes.append(len(few.y)))
         monkeypatch.setattr(torch, "Generator", lambda _: None)
-        tracker = ImplicitParticleFilter(UKFBank(lorenz96()), 10)
-        tracker.explain = lambda *_: ""
-        monte_carlo.rehearse(tracker, monte_carlo.Runs(y, y.repeat(1, 1, 2), {}, None))
+        filter = ImplicitParticleFilter(UKFBank(lorenz96()), 10)
+        filter.explain = lambda *_: ""
+        monte_carlo.warm_up(filter, monte_carlo.Runs(y, y.repeat(1, 1, 2), {}, None))
         return sizes[-1]
 
     assert calls("cpu") < calls("meta") == 100

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 from hydra import compose, initialize_config_dir
 
+from torchipf.commands.cli.current_run import plain
 from torchipf.commands.cli.error_messages import one_line_warnings
 from torchipf.commands.cli.overrides import for_hydra
-from torchipf.commands.cli.settings import plain
 from torchipf.config import CONF
 from torchipf.config.building import build_filter, build_system
 from torchipf.training import Objective
@@ -149,7 +149,7 @@ def test_an_added_setting_that_nothing_reads_is_reported(torchipf):
         ("train system=model.py", "system@truth"),
     ],
 )
-def test_a_mistake_gets_a_short_message(torchipf, words, message):
+def test_a_config_error_gets_a_short_message(torchipf, words, message):
     error = torchipf(words, status=1).err
     assert message in error
     assert error.startswith("torchipf ") and "Traceback" not in error and len(error) < 700

@@ -20,8 +20,8 @@ def test_a_checkpoint_brings_its_values_and_the_widths_of_its_inputs(torchipf):
     Path("cart.py").write_text(MODEL)
     u = torch.randn(60, 2, dtype=torch.float64)
     y = (0.5 * u.sum(-1, True) + 0.1 * torch.randn(60, 1)).cumsum(0) + 0.3 * torch.randn(60, 1)
-    rows = [f"{t / 2},{y[t, 0]},{u[t, 0]},{u[t, 1]}" for t in range(60)]
-    Path("log.csv").write_text("\n".join(["time,y,a,b", *rows]))
+    lines = [f"{t / 2},{y[t, 0]},{u[t, 0]},{u[t, 1]}" for t in range(60)]
+    Path("log.csv").write_text("\n".join(["time,y,a,b", *lines]))
     columns = "data.observations=[y] data.inputs={u:[a,b]} data.time=time"
     torchipf(f"fit system=cart.py data.path=log.csv {columns} filter=ekf hydra.run.dir=run")
 

@@ -62,7 +62,7 @@ def test_chunks_and_batches_do_not_change_a_particle_filters_estimates(torchipf,
     walks([9, 20, 3])
     torchipf(f"{WALK} data.path=d.npz filter.alpha=0.5")
     whole = estimates()
-    monkeypatch.setattr(command, "_MOST_ROWS", 4)
+    monkeypatch.setattr(command, "_MOST_STEPS", 4)
     monkeypatch.setattr(command, "_MOST_SEQUENCES", 2)
     torchipf(f"{WALK} data.path=d.npz filter.alpha=0.5")
     assert "ess" in whole
@@ -71,7 +71,7 @@ def test_chunks_and_batches_do_not_change_a_particle_filters_estimates(torchipf,
 
 def test_a_long_smoothing_is_refused_and_a_lag_bounds_it(torchipf, monkeypatch):
     walks([100, 31])
-    monkeypatch.setattr(command, "_MOST_ROWS", 10)
+    monkeypatch.setattr(command, "_MOST_STEPS", 10)
     monkeypatch.setattr(command, "_SMOOTHER_BYTES", 200_000)
     words = f"{WALK} data.path=d.npz filter=ukf smooth=true"
     assert "lag=" in torchipf(words, status=1).err
@@ -93,7 +93,7 @@ def test_one_sequence_that_does_not_fit_is_named(torchipf):
     assert "does not fit sequence 7 (" in torchipf(f"{WALK} data.path=d.npz filter=ukf").err
 
 
-def test_a_lost_sequence_is_named_by_its_id(torchipf):
+def test_a_diverged_sequence_is_named_by_its_id(torchipf):
     Path("root.py").write_text(
         "import torchipf as ipf\n"
         "model = ipf.StateSpaceModel(lambda x, u: x + u.sqrt(), lambda x: x, [1.0], [1.0],"
@@ -141,7 +141,7 @@ def test_columns_with_brackets_are_read_from_a_file_parted_by_blanks(torchipf):
 
 
 @pytest.mark.parametrize("more", ["filter=ekf", "filter=uipf", "filter=ukf smooth=true"])
-def test_a_model_that_is_lost_at_once_fails_and_writes_nothing(torchipf, more):
+def test_a_model_that_diverges_at_once_fails_and_writes_nothing(torchipf, more):
     walks([3, 3])
     words = f"filter system=model.py:blind data.path=d.npz output=out.csv {more}"
     error = torchipf(words, status=1).err
@@ -149,8 +149,8 @@ def test_a_model_that_is_lost_at_once_fails_and_writes_nothing(torchipf, more):
     assert not Path("out.csv").exists()
 
 
-def test_a_loss_in_a_later_chunk_or_in_the_forecast_is_named_by_its_row(torchipf, monkeypatch):
-    monkeypatch.setattr(command, "_MOST_ROWS", 2)
+def test_a_divergence_in_a_later_chunk_or_the_forecast_names_its_time_step(torchipf, monkeypatch):
+    monkeypatch.setattr(command, "_MOST_STEPS", 2)
     Path("d.csv").write_text("run,y,u\n" + "a,1,0\n" * 5 + "b,1,0\n" * 3 + "b,1,-1\n")
     columns = "data.path=d.csv data.observations=y data.sequence=run data.inputs={u:u}"
     words = f"filter system=model.py:rooted filter=ukf plot=false {columns}"
@@ -162,17 +162,19 @@ def test_a_loss_in_a_later_chunk_or_in_the_forecast_is_named_by_its_row(torchipf
     ("more", "message"),
     [("filter.num_particles=40000", "each pair of particles"), ("filter=enkf", "no smoother")],
 )
-def test_a_smoother_is_refused_before_any_row_is_filtered(torchipf, monkeypatch, more, message):
+def test_a_smoother_is_refused_before_any_time_step_is_filtered(
+    torchipf, monkeypatch, more, message
+):
     walks([3])
-    monkeypatch.setattr(ipf.Filter, "_take", lambda *_: pytest.fail("a row was filtered"))
+    monkeypatch.setattr(ipf.Filter, "_take", lambda *_: pytest.fail("a time step was filtered"))
     assert message in torchipf(f"{WALK} data.path=d.npz smooth=true {more}", status=1).err
 
 
 def test_a_sequence_that_only_the_smoother_loses_is_named(torchipf, monkeypatch):
-    def lose_the_second(bank, filtered, *_):
+    def spoil_the_second(bank, filtered, *_):
         return filtered.map(lambda part: part.index_fill(0, torch.tensor(1), math.nan))
 
     walks([3, 3])
-    monkeypatch.setattr(ipf.UKFBank, "smooth_back", lose_the_second)
+    monkeypatch.setattr(ipf.UKFBank, "smooth_back", spoil_the_second)
     error = torchipf(f"{WALK} data.path=d.npz filter=ukf smooth=true").err
     assert "diverged in sequence 1 at step 0" in error

@@ -13,8 +13,8 @@ FIT = "fit system=model.py data.path=log.csv data.observations=y hydra.run.dir=r
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
-def write_log(system, rows=1000):
-    y = ipf.simulate(system, rows).observations.detach().double()
+def write_log(system, steps=1000):
+    y = ipf.simulate(system, steps).observations.detach().double()
     pd.DataFrame({"y": y.flatten()}).to_csv("log.csv", index=False)
     return y
 
@@ -23,11 +23,11 @@ def results():
     return json.loads(Path("run/results.json").read_text())
 
 
-@pytest.mark.parametrize(("refit", "rows"), [("true", 1000), ("false", 875)])
-def test_its_checkpoint_holds_the_fit_of_the_library(torchipf, refit, rows):
+@pytest.mark.parametrize(("refit", "steps"), [("true", 1000), ("false", 875)])
+def test_its_checkpoint_holds_the_fit_of_the_library(torchipf, refit, steps):
     y = write_log(model(0.9))
     printed = torchipf(f"{FIT} refit={refit}")
-    expected = ipf.fit(ipf.UKFBank(model()), y[:, :rows])
+    expected = ipf.fit(ipf.UKFBank(model()), y[:, :steps])
     assert results()["values"] == pytest.approx(expected.values, rel=1e-4)
     assert results()["standard_errors"] == pytest.approx(expected.standard_errors, rel=1e-3)
     assert "whiteness_p" in printed.out and "warning" not in printed.err
@@ -49,7 +49,7 @@ def test_the_warning_names_a_remedy_that_works_and_that_the_checkpoint_keeps(tor
     assert "mean_1" in pd.read_csv("out.csv")
 
 
-def test_a_free_run_reads_only_its_first_rows(torchipf):
+def test_a_free_run_reads_only_its_first_time_steps(torchipf):
     y = write_log(model(0.9)).flatten()
     torchipf(f"{FIT} refit=false split.test={{rows:[100,110]}} free_run=3")
     printed = torchipf(
@@ -69,13 +69,13 @@ def test_a_free_run_reads_only_its_first_rows(torchipf):
     [
         ("fit data.path=log.csv", "no model"),
         ("fit system=model.py", "no file to fit"),
-        (f"{FIT} free_run=5", "leaves no row of split.test"),
+        (f"{FIT} free_run=5", "leaves no time step of split.test"),
         (f"{FIT} data.rows=[30,40]", "leaves none of"),
         (f"{FIT} data.rows=5", "must be [start,stop]"),
         (f"{FIT} data.lags={{u:2}}", "some of the inputs []"),
     ],
 )
-def test_mistakes_are_named(torchipf, words, message):
+def test_config_errors_are_named(torchipf, words, message):
     write_log(model(), 20)
     assert message in torchipf(words, status=1).err and not Path("run").exists()
 

@@ -58,7 +58,7 @@ def test_each_job_of_a_repeated_sweep_keeps_its_earlier_run(torchipf):
     assert len(list(Path("sweep").glob("[01]/earlier_[12]/data.csv"))) == 4
 
 
-def test_a_slip_disturbs_no_folder_and_leaves_none(torchipf):
+def test_a_config_error_disturbs_no_folder_and_leaves_none(torchipf):
     torchipf("simulate system=growth steps=2 hydra.run.dir=run")
     Path("mine").mkdir()
     for folder in ("run", "mine", "new"):
@@ -90,7 +90,7 @@ def test_a_checkpoint_in_another_folder_asks_for_its_file_and_keeps_its_argument
     words = "filter checkpoint=best.ckpt data.path=d.csv data.observations=[a,b] plot=false"
     assert "system=PATH" in torchipf(words, status=1).err
     assert "system=PATH" in torchipf(words, "trust=true", status=1).err
-    assert "on 1 rows" in torchipf(words, "system=../model.py").out
+    assert "on 1 time steps" in torchipf(words, "system=../model.py").out
     with pytest.raises(FileError, match=r"needs model\.py.*system=PATH"):
         load_filter("best.ckpt", trust=True)
     assert load_filter("best.ckpt", system="../model.py").model.state_size == 2

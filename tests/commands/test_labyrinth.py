@@ -11,7 +11,7 @@ from tests.commands.test_train import results, weights
 
 TRAIN = "train experiment=labyrinth filter=ukf trainer.accelerator=cpu"
 FILTER = "filter system=labyrinth data=labyrinth filter=ukf output=out.npz plot=false"
-_ROWS = 100
+_STEPS = 100
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def test_the_robust_filter_learns_to_track_the_second_half(torchipf, shared_data
     assert learned["observation.range_bias"] == pytest.approx(0.12, abs=0.03)
 
 
-def test_training_sees_no_true_position_and_no_later_row(torchipf, log):
+def test_training_sees_no_true_position_and_no_later_time_step(torchipf, log):
     log[:200].to_csv("a.csv", index=False)
     other = log[:200].assign(true_x=9.0, true_y=-9.0)
     other.loc[100:, ["range", "wheel_1"]] = 0.5
@@ -76,10 +76,10 @@ def test_each_saved_form_gives_the_clean_files_estimates(torchipf, log):
         with np.load("out.npz") as arrays:
             return np.column_stack([arrays["mean"], arrays["std"]])
 
-    log[:_ROWS].to_csv("clean.csv", index=False)
+    log[:_STEPS].to_csv("clean.csv", index=False)
     clean = estimates("clean.csv")
-    assert clean.shape == (_ROWS, 6) and np.isfinite(clean).all()
-    for name, settings in saved_forms(log[:_ROWS]):
+    assert clean.shape == (_STEPS, 6) and np.isfinite(clean).all()
+    for name, settings in saved_forms(log[:_STEPS]):
         np.testing.assert_array_equal(estimates(name, settings), clean, err_msg=name)
 
 

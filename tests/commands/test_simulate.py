@@ -34,7 +34,7 @@ def test_the_seed_decides_the_data_and_each_run_has_its_own_folder(torchipf):
         ("system.size=40 dtype=float64", "bytes", 16 * 200 * 63 * 17),
     ],
 )
-def test_a_data_set_that_could_not_be_read_is_refused_after_one_row(
+def test_a_data_set_that_could_not_be_read_is_refused_after_one_time_step(
     torchipf, monkeypatch, words, unit, limit
 ):
     def simulate(model, steps, *arguments, **options):

@@ -53,7 +53,9 @@ def test_a_second_signal_does_not_wait_for_the_step(torchipf):
 
 
 @pytest.mark.parametrize("name", STATUS)
-def test_a_signal_during_an_import_is_not_lost_and_leaves_no_folder(torchipf, monkeypatch, name):
+def test_a_signal_during_an_import_is_not_swallowed_and_leaves_no_folder(
+    torchipf, monkeypatch, name
+):
     real = importlib.import_module
 
     def careless_import(module, *arguments):

@@ -55,7 +55,7 @@ def test_from_a_users_log_and_model_to_estimates(torchipf):
     shutil.copy("run/best.ckpt", "epoch=1-step=2.ckpt")
     words = "filter checkpoint=epoch=1-step=2.ckpt output=out.csv plot=false"
     assert "trust=true" in torchipf(words, log, status=1).err
-    assert "EKFBank on 40 rows in 4" in torchipf(words, log, "trust=true").out
+    assert "EKFBank on 40 time steps in 4" in torchipf(words, log, "trust=true").out
     first = pd.read_csv("out.csv").iloc[0]
     predicted = results("run")["parameters"]["learned"]["dynamics.rate"] ** 2 + 1
     assert first["std_0"] ** 2 == pytest.approx(predicted / (predicted + 1), abs=1e-5)
@@ -134,12 +134,12 @@ def test_a_run_without_checkpoints_still_reports(torchipf):
 
 
 @pytest.mark.parametrize("length", ["trainer.max_epochs=3", "trainer.max_steps=2"])
-def test_a_model_that_is_lost_at_once_is_blamed_and_not_the_learning_rate(torchipf, length):
+def test_a_model_that_diverges_at_once_is_named_and_not_the_learning_rate(torchipf, length):
     error = torchipf(f"{SMALL.replace('=model.py', '=model.py:blind', 1)} {length}", status=1).err
     assert "at its step 0: observation returned NaN" in error and "learning rate" not in error
 
 
-def test_a_loss_in_a_later_window_is_named_by_its_row(torchipf):
+def test_a_divergence_in_a_later_window_is_named_by_its_time_step(torchipf):
     Path("d.csv").write_text("y,u\n" + "1,0\n" * 5 + "1,-1\n" * 9)
     words = "train system=model.py:rooted filter=ekf batches.window=2 max_skipped=2"
     error = torchipf(f"{words} data.path=d.csv data.observations=y data.inputs={{u:u}}", status=1)

@@ -43,7 +43,7 @@ def test_padding_missing_truth_and_whole_turns_do_not_count(score):
 
 
 @pytest.mark.parametrize("score", [rmse, coverage, nees, crps])
-def test_a_lost_estimate_is_not_hidden(score):
+def test_a_diverged_estimate_is_not_hidden(score):
     assert score(estimate([[[NAN], [0.0]]], [[[NAN], [1.0]]]), torch.zeros(1, 2, 1)).isnan()
 
 

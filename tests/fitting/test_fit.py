@@ -32,8 +32,8 @@ def regression(line=None, noise=None, fuse=None):
     )
 
 
-def points(unit=1.0, rows=60):
-    u = torch.rand(1, rows, 1, dtype=torch.float64) + 1
+def points(unit=1.0, steps=60):
+    u = torch.rand(1, steps, 1, dtype=torch.float64) + 1
     return unit * (3 * u + 2 + 0.5 * torch.randn_like(u)), {"u": u}
 
 
@@ -71,7 +71,7 @@ def test_a_regression_is_solved_in_any_units(unit):
 
 
 def test_it_works_in_torch_and_leaves_the_models_tensors_as_they_were_but_for_their_values():
-    bank, (y, inputs) = regression(fuse=False), points(rows=6)
+    bank, (y, inputs) = regression(fuse=False), points(steps=6)
     line = bank.model.observation
     slope, mean = line.slope, bank.model.prior_mean
     fitted = ipf.fit(bank, y.float(), inputs, freeze=["observation.level", "observation_noise"])
@@ -139,7 +139,7 @@ class Mirror(Line):
         return 0 * x + self.slope**2 * u + self.slope * (9 * u).sin() + self.level
 
 
-def test_several_starts_escape_a_lower_peak():
+def test_several_starts_escape_a_local_maximum():
     u = torch.linspace(0, 6, 60).view(1, -1, 1)
     y = 1.5**2 * u + 1.5 * (9 * u).sin() + 0.1 * torch.randn_like(u)
     one, many = (ipf.fit(regression(Mirror(-1.0)), y, {"u": u}, starts=n) for n in (1, 8))
@@ -166,7 +166,7 @@ def test_a_particle_filter_agrees_with_the_exact_fit():
 def test_a_model_with_float32_constants_is_fitted_as_it_is():
     bank, matrix = regression(fuse=False), torch.zeros(1, 1)
     bank.model.dynamics = lambda x: x @ matrix
-    y, inputs = points(rows=6)
+    y, inputs = points(steps=6)
     fitted = ipf.fit(bank, y, inputs, freeze=["observation"])
     square = (y - inputs["u"]).square().mean().item()
     assert fitted.values == pytest.approx({"observation_noise.variance": square}, rel=1e-2)

@@ -22,24 +22,27 @@ def _folder(tmp_path, monkeypatch):
 
 
 def flat(content, path=()):
-    """Each value of nested dicts, by the keys that lead to it. A list is taken as its text."""
+    """Each value of nested dicts, by the keys that lead to it."""
     if not isinstance(content, dict) or not content:
-        return {path: str(content) if isinstance(content, list | dict) else content}
+        return {path: content}
     return {k: v for key, part in content.items() for k, v in flat(part, (*path, key)).items()}
 
 
-def results(file):
+def results(file, tolerance=None):
     """The wording of a warning may change, and a search's length depends on the last bit."""
     content = json.loads(Path(file).read_text())
     content["warnings"] = len(content["warnings"])
     if "evaluations" in content:
         content["evaluations"] = content["evaluations"] > 0
-    return flat(content)
+    return {
+        k: pytest.approx(v, rel=tolerance) if tolerance and isinstance(v, float) else v
+        for k, v in flat(content).items()
+    }
 
 
 def test_a_fit_gives_the_same_results():
     assert main(f"{FIT} hydra.run.dir=run".split()) == 0
-    assert results("run/results.json") == pytest.approx(results(FOLDER / "fit.json"), rel=1e-3)
+    assert results("run/results.json") == results(FOLDER / "fit.json", 1e-3)
     today, stored = (torch.load(file) for file in ("run/best.ckpt", FOLDER / "fit.ckpt"))
     assert flat(today).keys() >= flat(stored).keys()
 
@@ -56,7 +59,7 @@ def test_a_run_on_segments_resumes_to_the_same_results():
     assert stored["torchipf"]["starts"] and len(stored["callbacks"]) == 2
     words = [*TRAIN.split(), "trainer.max_epochs=2", f"resume={FOLDER / 'train.ckpt'}"]
     assert main([*words, "hydra.run.dir=run"]) == 0
-    assert results("run/results.json") == pytest.approx(results(FOLDER / "resumed.json"))
+    assert results("run/results.json") == results(FOLDER / "resumed.json", 1e-6)
     today = torch.load("run/last.ckpt")
     for key in ("state_dict", "callbacks", "torchipf"):
         assert flat(today[key]).keys() >= flat(stored[key]).keys()

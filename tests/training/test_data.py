@@ -12,7 +12,7 @@ from torchipf.training import FileData
 
 @pytest.fixture
 def numbered(tmp_path):
-    """Data whose y is 100 × the sequence + the row."""
+    """Data whose y is 100 × the sequence + the time step."""
 
     def make(lengths, **options):
         y = 100.0 * torch.arange(len(lengths))[:, None] + torch.arange(max(lengths))
@@ -52,11 +52,11 @@ def test_windows_continue_each_other_and_burn_in_joins_the_first(numbered):
 def test_segments_overlap_and_reach_the_end(numbered):
     data = numbered([9, 2], validation=0, test=0, segment=4, stride=3, window=None)
     (window,) = data.train_dataloader()
-    stretches = zip(window.y[:, 0, 0].tolist(), window.lengths.tolist(), strict=True)
-    assert sorted(stretches) == [(0, 4), (3, 4), (5, 4), (100, 2)]
+    segments = zip(window.y[:, 0, 0].tolist(), window.lengths.tolist(), strict=True)
+    assert sorted(segments) == [(0, 4), (3, 4), (5, 4), (100, 2)]
 
 
-def test_ranks_share_out_a_pass_and_take_as_many_steps(numbered):
+def test_ranks_divide_a_pass_and_take_as_many_steps(numbered):
     stream = numbered([4, 4, 4, 4], validation=0, test=0, size=1, window=2).train_dataloader()
     first, second = (scored(replace(stream, rank=rank, ranks=2)) for rank in (0, 1))
     assert len(first) == len(second) == 8
@@ -67,8 +67,8 @@ def test_ranks_share_out_a_pass_and_take_as_many_steps(numbered):
 
 def test_a_stream_finds_its_place_from_the_windows_taken(numbered):
     stream = numbered([5, 3, 4], validation=0, test=0, size=1, window=2).train_dataloader()
-    whole = [w.y.tolist() for w in replace(stream, steps=20)]
-    assert [w.y.tolist() for w in replace(stream, steps=9, taken=lambda: 11)] == whole[11:]
+    whole = [w.y.tolist() for w in replace(stream, per_epoch=20)]
+    assert [w.y.tolist() for w in replace(stream, per_epoch=9, taken=lambda: 11)] == whole[11:]
 
 
 def test_another_record_is_held_out(tmp_path):
@@ -91,18 +91,18 @@ def test_true_states_go_to_their_components(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"validation": 3, "test": 3}, "leave none of the 6 rows"),
+        ({"validation": 3, "test": 3}, "leave none of the 6 time steps"),
         ({"test": 1.5}, "test is 1.5"),
-        ({"burn_in": 6}, "no row of train"),
+        ({"burn_in": 6}, "no time step of train"),
         ({"window": 0}, "window is 0"),
     ],
 )
-def test_mistakes_are_named(numbered, options, message):
+def test_bad_arguments_are_named(numbered, options, message):
     with pytest.raises(ValueError, match=message):
         numbered([6], **options)
 
 
-def test_simulated_inputs_lead_into_their_row():
+def test_simulated_inputs_drive_the_transition_into_their_time_step():
     batch = simulated(driven(), 2000, 3, spin_up=2, inputs={"u": 10, "dt": 0.5})
     assert batch.states.mean(0).flatten().tolist() == pytest.approx([15, 20, 25], abs=0.2)
     counted = simulated(ipf.systems.growth(), 1, 2, spin_up=3).inputs["t"]

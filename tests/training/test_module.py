@@ -70,8 +70,8 @@ def test_the_schedule_rises_and_then_follows_a_cosine():
     watch = Watch()
     module = FilterModule(ipf.UKFBank(model()), warmup=1, floor=0.2)
     trainer(watch).fit(module, datamodule=small())
-    shares = [0.5, 0.6 + 0.4 * 0.5**0.5, 0.6, 0.6 - 0.4 * 0.5**0.5]
-    assert watch.learning_rates == pytest.approx([0.05 * share for share in shares])
+    fractions = [0.5, 0.6 + 0.4 * 0.5**0.5, 0.6, 0.6 - 0.4 * 0.5**0.5]
+    assert watch.learning_rates == pytest.approx([0.05 * fraction for fraction in fractions])
 
 
 def test_a_nan_step_is_skipped_and_counted_and_the_next_one_learns():

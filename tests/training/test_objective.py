@@ -31,7 +31,7 @@ def test_likelihood_is_per_observed_value():
     assert loss.item() == pytest.approx(3.065098 / 2, abs=1e-5)
 
 
-def test_skipped_rows_and_padding_are_not_scored():
+def test_skipped_time_steps_and_padding_are_not_scored():
     loss = measure(Objective(), [[1.0, 1.0], [1.0, NAN]], lengths=[2, 1], skip=1)
     assert loss.item() == pytest.approx(nll(1 / 3, 8 / 3), abs=1e-5)
 
@@ -69,7 +69,7 @@ def test_each_forecast_starts_from_the_filter():
     assert loss.item() == pytest.approx((1 + 1 + 2.125**2) / 3, abs=1e-5)
 
 
-def test_settling_rows_pass_their_state_but_no_gradient():
+def test_settling_time_steps_pass_their_state_but_no_gradient():
     system = model(1.0)
     loss = measure(Objective(), [[1.0, 1.0]], skip=1, settling=1, system=system)
     loss.backward()
@@ -86,7 +86,7 @@ def test_errors_in_angles_wrap():
     assert loss.item() == pytest.approx((math.tau - 6.2) ** 2, abs=1e-5)
 
 
-def test_mistakes_are_named():
+def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="needs one above 0"):
         Objective(0)
     with pytest.raises(ValueError, match="none below"):

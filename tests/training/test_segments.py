@@ -24,15 +24,15 @@ def still(parameters):
     return torch.optim.SGD(parameters, lr=0)
 
 
-def losses_of_rows(system, data):
+def losses_by_step(system, data):
     return -ipf.UKFBank(system)(data.train.sequences.pad(dtype=torch.float32).y).log_likelihood
 
 
 @pytest.mark.parametrize("burn_in", [0, 6])
-def test_stretches_from_estimates_have_the_loss_of_the_whole_logs(burn_in):
+def test_segments_from_estimates_have_the_loss_of_the_whole_logs(burn_in):
     watch, module = Watch(), FilterModule(ipf.UKFBank(model(0.9)), optimizer=still)
     trainer(watch).fit(module, datamodule=log(sequences=2, segment=6, burn_in=burn_in))
-    whole = losses_of_rows(model(0.9), log(sequences=2))[:, burn_in:]
+    whole = losses_by_step(model(0.9), log(sequences=2))[:, burn_in:]
     assert watch.losses == pytest.approx([whole.mean().item()], abs=1e-5)
 
 
@@ -41,7 +41,7 @@ def test_the_starts_follow_the_model_as_it_learns(monkeypatch):
     watch = Watch()
     module = FilterModule(ipf.UKFBank(model()), optimizer=lambda p: torch.optim.Adam(p[:1], 0.3))
     trainer(watch, max_epochs=2).fit(module, datamodule=log(segment=3))
-    whole = losses_of_rows(model(watch.rates[0]), log())
+    whole = losses_by_step(model(watch.rates[0]), log())
     assert watch.losses[1] == pytest.approx(whole.mean().item(), abs=1e-5)
 
 
@@ -63,7 +63,7 @@ def test_a_resumed_run_keeps_its_starts(tmp_path):
     assert run(9, ckpt_path=tmp_path / "last.ckpt") == whole
 
 
-def test_a_long_log_is_cut_to_fill_its_batches_and_cover_its_rows():
+def test_a_long_log_is_cut_to_fill_its_batches_and_cover_its_time_steps():
     data = log(1500, **AUTO)
     pieces = data.train.sequences
     assert data.from_estimates and len(pieces) % data.size == 0 and data.segment % data.window == 0

@@ -6,9 +6,9 @@ from torchipf.config.sources import read_for
 
 @pytest.fixture
 def read(tmp_path):
-    """Two sequences that interleave. In row k of the file, y and u are k."""
-    rows = "".join(f"{name},{k},{k},{k}\n" for k, name in enumerate("ababaa"))
-    (tmp_path / "log.csv").write_text(f"id,time,y,u\n{rows}")
+    """Two sequences that interleave. In line k of the file, y and u are k."""
+    lines = "".join(f"{name},{k},{k},{k}\n" for k, name in enumerate("ababaa"))
+    (tmp_path / "log.csv").write_text(f"id,time,y,u\n{lines}")
     columns = {"observations": "y", "inputs": {"u": "u"}, "sequence": "id", "time": "time"}
     return lambda **options: read_for(driven(), tmp_path / "log.csv", **columns, **options)
 

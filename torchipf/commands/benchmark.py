@@ -15,8 +15,9 @@ from tqdm import tqdm
 from torchipf.benchmark.cells import PEERS, Cell, Measurement, sweep
 from torchipf.benchmark.figure import speed_figure
 from torchipf.benchmark.runner import run_cells
-from torchipf.commands.cli.output import REPORT, claim_folder, table, write_report
-from torchipf.commands.cli.settings import checked_device, plain
+from torchipf.commands.cli.current_run import claim_folder, plain
+from torchipf.commands.cli.reports import REPORT, table, write_report
+from torchipf.config.building import checked_device
 from torchipf.model.tensors import check_choice, check_count
 
 _VERSION = 2
@@ -34,15 +35,15 @@ def run(cfg: DictConfig) -> None:
     device = _device(device)
     peers = _installed(peers if isinstance(peers, list) else [peers])
     ours = [cell for case in cases for cell in sweep(settings | case, device)]
-    rivals = _rivals(ours, peers, beside_cpu and device != "cpu")
-    cells = list(dict.fromkeys(each for cell in rivals for each in (cell, *rivals[cell])))
+    comparisons = _comparisons(ours, peers, beside_cpu and device != "cpu")
+    cells = list(dict.fromkeys(each for cell in comparisons for each in (cell, *comparisons[cell])))
     if limits["total_time_limit"] < math.inf:
         cells.sort(key=lambda cell: cell.library != "torchipf")
     claim_folder(cfg, [*REPORT, "speed.png"])
 
     # Rounds interleave the libraries, so that a busy spell of the machine favours none of them.
     found = run_cells(tqdm(cells * rounds, unit="cell", leave=False), seconds, **limits)
-    _report(rivals, found, device, peers)
+    _report(comparisons, found, device, peers)
 
 
 def _limit(name: str, value: Any) -> float:
@@ -61,14 +62,14 @@ def _device(name: str) -> str:
     return name
 
 
-def _rivals(ours: list[Cell], peers: list[str], beside_cpu: bool) -> dict[Cell, list[Cell]]:
+def _comparisons(ours: list[Cell], peers: list[str], beside_cpu: bool) -> dict[Cell, list[Cell]]:
     """Each of our cells with its peers' cells, and after its work on the CPU if that is wanted."""
-    rivals: dict[Cell, list[Cell]] = {}
+    comparisons: dict[Cell, list[Cell]] = {}
     for cell in ours:
         if beside_cpu:
-            rivals.setdefault(cell.on_cpu, [])
-        rivals[cell] = list(filter(None, map(cell.for_peer, peers)))
-    return rivals
+            comparisons.setdefault(cell.on_cpu, [])
+        comparisons[cell] = list(filter(None, map(cell.for_peer, peers)))
+    return comparisons
 
 
 def _installed(peers: list[str]) -> list[str]:
@@ -114,13 +115,16 @@ def _ratios(slow: Measurement, fast: Measurement) -> str:
 
 
 def _report(
-    rivals: dict[Cell, list[Cell]], found: dict[Cell, Measurement], device: str, peers: list[str]
+    comparisons: dict[Cell, list[Cell]],
+    found: dict[Cell, Measurement],
+    device: str,
+    peers: list[str],
 ) -> None:
-    beside_cpu = any(cell.device != device for cell in rivals)
+    beside_cpu = any(cell.device != device for cell in comparisons)
     headings = ["work", "library", "forward µs", "+ backward µs", "first call s", "peak MB"]
     rows: list[list[Any]] = [[*headings, "ours is", *["against the CPU"] * beside_cpu, ""]]
     times: dict[str, dict[str, float]] = {}
-    for cell, others in rivals.items():
+    for cell, others in comparisons.items():
         per_step, label = 1e6 / (cell.members * cell.steps), _label(cell, device)
         times[label] = {}
         for each in (cell, *others):

@@ -13,13 +13,13 @@ from omegaconf import DictConfig, OmegaConf
 from tqdm import tqdm
 
 from torchipf.checks.failures import collecting_divergences
+from torchipf.commands.cli.current_run import claim_folder, plain
 from torchipf.commands.cli.error_messages import check_targets
-from torchipf.commands.cli.output import REPORT, claim_folder, table, write_report
-from torchipf.commands.cli.settings import check_dtype, checked_device, move, plain
+from torchipf.commands.cli.reports import REPORT, table, write_report
 from torchipf.config import CONF
-from torchipf.config.building import build_filter, build_system
+from torchipf.config.building import build_filter, build_system, check_dtype, checked_device, move
 from torchipf.config.sources import seeded, simulated
-from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, rehearse
+from torchipf.evaluation.monte_carlo import Report, Runs, evaluate, warm_up
 from torchipf.evaluation.plots import error_figure
 from torchipf.filters import Filter
 from torchipf.model import Gaussian, StateSpaceModel
@@ -28,8 +28,9 @@ from torchipf.model.tensors import check_count
 
 _VERSION = 1
 _HEADINGS = {"rmse_error": "±", "log_likelihood": "log_lik", "cpu_seconds": "cpu"}
-_LOST = """A lost run turned NaN, and is in no score. Under bounded noise every particle can be
-impossible at once: then give that filter Gaussian noise, or use uipf."""
+_DIVERGED = """The column "lost" counts the runs that diverged to NaN, which are in no score.
+Under bounded noise every particle can be impossible at once: then give that filter Gaussian noise,
+or use uipf."""
 # Random streams apart from the simulation's.
 _START, _FILTER = range(2)
 
@@ -45,30 +46,30 @@ def run(cfg: DictConfig) -> None:
         raise ValueError(f"filters is {config['filters']!r}, but must be a list, as [ukf,uipf:100]")
 
     runs = _simulate(config)
-    trackers: dict[str, Filter] = {}
+    filters: dict[str, Filter] = {}
     routes: dict[str, list[str]] = {}
     for entry in config["filters"]:
-        label, tracker = _build(entry, config)
-        if label in trackers:
+        label, filter = _build(entry, config)
+        if label in filters:
             raise ValueError(f"filters has {label!r} twice. Give one of them another label")
         try:
-            routes.setdefault(rehearse(tracker, runs), []).append(label)
+            routes.setdefault(warm_up(filter, runs), []).append(label)
         except ValueError as error:
             raise ValueError(f"{label}: {error}") from None
-        trackers[label] = tracker
+        filters[label] = filter
     claim_folder(cfg, [*REPORT, "rmse.png"])
 
     reports, causes = {}, []
-    for label, tracker in trackers.items():
+    for label, filter in filters.items():
         generators = [seeded(seed, _FILTER, i, device=config["device"]) for i in range(count)]
         with (
-            tqdm(desc=label, total=count * steps, unit="row", leave=False) as bar,
-            collecting_divergences() as losses,
+            tqdm(desc=label, total=count * steps, unit="step", leave=False) as bar,
+            collecting_divergences() as divergences,
         ):
-            reports[label] = evaluate(tracker, runs, generators, burn_in, bar.update)
-        if cause := next((loss.cause for loss in losses if loss.cause), None):
-            causes.append(f"{label} lost a run where {cause}.")
-    _report(config, trackers, reports, causes)
+            reports[label] = evaluate(filter, runs, generators, burn_in, bar.update)
+        if cause := next((each.cause for each in divergences if each.cause), None):
+            causes.append(f"{label} diverged in a run where {cause}.")
+    _report(config, filters, reports, causes)
     for route, labels in routes.items():
         print(f"Route of {', '.join(labels)}  {route}")
 
@@ -127,9 +128,9 @@ def _build(entry: Any, config: dict[str, Any]) -> tuple[str, Filter]:
     model = _system(config, own)
     settings = _merged(settings, changes)
     check_targets(settings, use)
-    tracker = build_filter(settings, model)
-    move(tracker, config["device"])
-    return str(label), tracker
+    filter = build_filter(settings, model)
+    move(filter, config["device"])
+    return str(label), filter
 
 
 def _mentions(changes: dict[str, Any]) -> Iterator[str]:
@@ -146,7 +147,7 @@ def _merged(settings: dict[str, Any], changes: dict[str, Any]) -> Any:
 
 def _report(
     config: dict[str, Any],
-    trackers: dict[str, Filter],
+    filters: dict[str, Filter],
     reports: dict[str, Report],
     causes: list[str],
 ) -> None:
@@ -154,10 +155,10 @@ def _report(
     rows: list[list[Any]] = [["filter", "N", *(_HEADINGS.get(name, name) for name in names)]]
     for label, report in reports.items():
         scores = [None if math.isnan(score) else score for score in report.scores.values()]
-        rows.append([label, trackers[label].member_count, *scores])
+        rows.append([label, filters[label].member_count, *scores])
     text = table(rows)
     if any(report.scores["lost"] for report in reports.values()):
-        text = "\n".join([text, "", _LOST, *causes])
+        text = "\n".join([text, "", _DIVERGED, *causes])
     print(text)
 
     document = {
@@ -169,7 +170,7 @@ def _report(
             "threads": torch.get_num_threads(),
         },
         "filters": {
-            label: {"size": trackers[label].member_count, **asdict(report)}
+            label: {"size": filters[label].member_count, **asdict(report)}
             for label, report in reports.items()
         },
     }

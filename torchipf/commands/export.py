@@ -7,8 +7,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchipf.commands.cli.output import claim_folder, run_folder
-from torchipf.commands.cli.settings import named_filter, plain
+from torchipf.commands.cli.current_run import claim_folder, given_settings, plain, run_folder
+from torchipf.config.checkpoints import named_filter
 from torchipf.exporting import export
 from torchipf.model import StateSpaceModel
 
@@ -16,7 +16,7 @@ from torchipf.model import StateSpaceModel
 def run(cfg: DictConfig) -> None:
     config = plain(cfg)
     bank: Any
-    bank, data = named_filter(config)
+    bank, data = named_filter(config, given_settings())
     given = config["inputs"] or {}
     if not isinstance(given, Mapping):
         raise ValueError(f"inputs is {given!r}, but must give each input's width, as {{u:2}}")
@@ -26,7 +26,7 @@ def run(cfg: DictConfig) -> None:
     sources = shlex.join(str(path) for path in files if path.suffix == ".c")
     print(f"{type(bank).__name__} as C99, in {folder}")
     print(f"Files    {', '.join(path.name for path in files)}")
-    print(f"A row    {', '.join(f'{key} ({width})' for key, width in columns)}")
+    print(f"Columns  {', '.join(f'{key} ({width})' for key, width in columns)}")
     print(f"Build    cc -O2 {sources} -o {name} -lm")
 
 

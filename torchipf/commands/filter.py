@@ -18,10 +18,11 @@ from tqdm import tqdm
 
 from torchipf.checks.failures import Divergence, collecting_divergences, has_diverged
 from torchipf.checks.precision import RoundingWarning
-from torchipf.commands.cli.output import claim_folder, print_warnings, run_folder, table
-from torchipf.commands.cli.settings import given_settings, move, named_filter, plain, was_given
+from torchipf.commands.cli.current_run import claim_folder, given_settings, plain, run_folder
+from torchipf.commands.cli.reports import print_warnings, table
 from torchipf.compiler.policy import Job, part_of
-from torchipf.config.building import build
+from torchipf.config.building import build, move
+from torchipf.config.checkpoints import named_filter
 from torchipf.config.sources import (
     for_filter,
     generated_inputs,
@@ -53,24 +54,24 @@ _INHERITED = (
 )
 _ESTIMATES, _PLOT = "estimates.csv", "estimates.png"
 
-_MOST_SEQUENCES, _MOST_ROWS = 256, 500
+_MOST_SEQUENCES, _MOST_STEPS = 256, 500
 _CHUNK_VALUES = 2_000_000
 _SMOOTHER_BYTES = 2 * 2**30
-# What Python and torch spend on the small tensors that a smoother keeps for each row.
-_ROW_OVERHEAD = 4000
+# What Python and torch spend on the small tensors that a smoother keeps for each time step.
+_STEP_OVERHEAD = 4000
 # A particle smoother compares each pair of a sequence's particles, in each component.
 _PAIR_VALUES = 2**26
 
 
 class _Chunk(NamedTuple):
-    """The `result` for `batch`: the rows from `start` on of the sequences `indices`."""
+    """The `result` for `batch`: the time steps from `start` on of the sequences `indices`."""
 
     indices: Tensor
     start: int
     batch: Batch
     result: FilterResult
     divergences: Sequence[Divergence] = ()
-    """By their places in the chunk."""
+    """By batch element and time step within the chunk."""
     withheld: Tensor | None = None
     """The observations that a free run does not read, which are NaN in the batch."""
 
@@ -110,7 +111,7 @@ def run(cfg: DictConfig) -> None:
         write_estimates(
             output, data, components=components, horizon=horizon, protect=sources
         ) as out,
-        tqdm(desc="filtering", total=len(data.y), unit="row", delay=1, mininterval=1) as bar,
+        tqdm(desc="filtering", total=len(data.y), unit="step", delay=1, mininterval=1) as bar,
         # The diagnosis says this once for the whole file.
         warnings.catch_warnings(action="ignore", category=RoundingWarning),
     ):
@@ -128,7 +129,7 @@ def run(cfg: DictConfig) -> None:
         summary.require_estimates()
         route = stream.route()
 
-    print(f"{type(filter).__name__} on {len(data.y):,} rows in {len(data):,} sequence(s)")
+    print(f"{type(filter).__name__} on {len(data.y):,} time steps in {len(data):,} sequence(s)")
     print(f"{table(summary.scores())}\n\nRoute      {route}\nEstimates  {output}")
     if plot and shown:
         with atomic_output(plot, protect=sources) as path:
@@ -141,9 +142,11 @@ def run(cfg: DictConfig) -> None:
 
 def _filter_and_columns(config: dict[str, Any]) -> tuple[Filter, dict[str, Any]]:
     """The filter and the reader's arguments. The command line wins over a checkpoint."""
-    (filter, stored), reading = named_filter(config), config["data"]
+    given, reading = given_settings(), config["data"]
+    filter, stored = named_filter(config, given)
+    overridden = {".".join(key.split(".")[:2]) for key in given}
     for key in _INHERITED:
-        if key in stored and not ("data" in given_settings() or was_given(f"data.{key}")):
+        if key in stored and not overridden & {"data", f"data.{key}"}:
             reading[key] = stored[key]
     move(filter, config["device"])
     return filter, reading
@@ -184,23 +187,23 @@ def _checks(chunk: _Chunk) -> dict[str, Tensor]:
 
 
 def _extended(shown: Trajectory | None, chunk: _Chunk) -> Trajectory | None:
-    """What will be plotted of the file's first sequence, with this chunk's rows of it."""
+    """What will be plotted of the file's first sequence, with this chunk's part of it."""
     indices, start, batch, result, _, withheld = chunk
     y = batch.y if withheld is None else withheld.where(batch.y.isnan(), batch.y)
-    for member in (indices == 0).nonzero().flatten().tolist():
-        rows = slice(int(batch.lengths[member]))
-        piece = Trajectory.of(result, y, batch.states, rows, member, start)
+    for element in (indices == 0).nonzero().flatten().tolist():
+        steps = slice(int(batch.lengths[element]))
+        piece = Trajectory.of(result, y, batch.states, steps, element, start)
         return piece if shown is None else shown.followed_by(piece)
     return shown
 
 
 class _Stream:
-    """Runs a filter or its smoother. Each sequence has its own generator, so batching is unseen.
+    """Runs a filter or its smoother. Each sequence has its own generator, whatever its batch.
 
     Args:
-        smooth: estimate each row from later rows too.
-        lag: the later rows that the smoother sees at least. None for all.
-        free_run: the first rows of a sequence, whose observations alone are read. None for all.
+        smooth: estimate each time step from later ones too.
+        lag: the later time steps that the smoother sees at least. None for all.
+        free_run: read only so many of a sequence's first observations. None for all.
     """
 
     def __init__(
@@ -221,7 +224,7 @@ class _Stream:
         if free_run is not None:
             check_count("free_run", free_run, least=0)
             if data.lengths.max() <= free_run:
-                raise ValueError(f"free_run is {free_run}, which leaves no row to run over")
+                raise ValueError(f"free_run is {free_run}, which leaves no time step to predict")
             is_read = steps_of(data).unsqueeze(-1) < free_run
             self._withheld = replace(data, y=data.y.masked_fill(is_read, torch.nan))
             data = replace(data, y=data.y.masked_fill(~is_read, torch.nan))
@@ -232,18 +235,18 @@ class _Stream:
         width = filter.model.state_size + data.y.shape[1]
 
         self._size = max(min(len(data), _MOST_SEQUENCES, _CHUNK_VALUES // held), 1)
-        self._rows = max(min(_MOST_ROWS, _CHUNK_VALUES // (self._size * width)), 1)
+        self._steps = max(min(_MOST_STEPS, _CHUNK_VALUES // (self._size * width)), 1)
         if smooth:
             pairs = filter.member_count**2 * filter.model.state_size
             self._size = min(self._size, max(_PAIR_VALUES // pairs, 1))
-            self._rows = longest if lag is None else max(self._rows, lag)
-            remembered = min(self._rows + (lag or 0), longest)
+            self._steps = longest if lag is None else max(self._steps, lag)
+            remembered = min(self._steps + (lag or 0), longest)
             each = (held + 6 * width) * self._like.element_size()
-            self._size = min(self._size, (_SMOOTHER_BYTES // remembered - _ROW_OVERHEAD) // each)
+            self._size = min(self._size, (_SMOOTHER_BYTES // remembered - _STEP_OVERHEAD) // each)
             if self._size < 1:
                 raise ValueError(
-                    f"smoothing {remembered:,} rows at once needs "
-                    f"{remembered * (each + _ROW_OVERHEAD) / 2**30:.1f} GiB, over the limit of "
+                    f"smoothing {remembered:,} time steps at once needs "
+                    f"{remembered * (each + _STEP_OVERHEAD) / 2**30:.1f} GiB, over the limit of "
                     f"{_SMOOTHER_BYTES / 2**30:g}. Bound it with a short lag, such as lag=200"
                 )
 
@@ -255,31 +258,36 @@ class _Stream:
     def _job(self) -> Job:
         longest = [int(self.data.lengths[indices].max()) for indices in self.batches()]
         passes = 1 + self.smooth + (self.lag is not None)
-        return Job(passes * sum(-(-rows // self._rows) for rows in longest), passes * sum(longest))
+        return Job(
+            passes * sum(-(-steps // self._steps) for steps in longest), passes * sum(longest)
+        )
 
     def route(self) -> str:
         """Whether the chunks run compiled, and why."""
-        batch = self._batch(self.batches()[0], 0, self._rows)
+        batch = self._batch(self.batches()[0], 0, self._steps)
         with part_of(self._job):
             return self.filter.explain(batch.y, batch.inputs)
 
     def chunks(self, indices: Tensor) -> Iterator[_Chunk]:
         generators = self._generators(indices, 0)
         longest, state = int(self.data.lengths[indices].max()), None
-        for start in range(0, longest, self._rows):
-            stop = start + self._rows
+        for start in range(0, longest, self._steps):
+            stop = start + self._steps
             batch = self._batch(indices, start, stop)
             ahead = self.smooth and stop < longest
             with collecting_divergences() as divergences, part_of(self._job):
                 if ahead:
                     # The smoother gets copies of the generators, so that it retraces the filter.
-                    further = _call(self._batch(indices, start, stop + (self.lag or 0)))
+                    further = _filter_arguments(self._batch(indices, start, stop + (self.lag or 0)))
                     copies = [generator.clone_state() for generator in generators]
                     smoothed = self.filter.smooth(*further, state=state, generator=copies)
                 run = self.filter.smooth if self.smooth and not ahead else self.filter
-                result = run(*_call(batch), state=state, generator=generators)
+                result = run(*_filter_arguments(batch), state=state, generator=generators)
             if ahead:
-                mean, variance = smoothed.mean[:, : self._rows], smoothed.variance[:, : self._rows]
+                mean, variance = (
+                    smoothed.mean[:, : self._steps],
+                    smoothed.variance[:, : self._steps],
+                )
                 result = replace(result, mean=mean, variance=variance)
             state = result.state
             withheld = None
@@ -304,7 +312,7 @@ class _Stream:
         return inputs_on(self._like.device, future)
 
     def forecast(self, last: _Chunk, steps: int, inputs: dict[str, Tensor]) -> _Chunk:
-        """The rows after a batch's last chunk. An input `t` that is not given counts on.
+        """The time steps after a batch's last chunk. An input `t` that is not given counts on.
 
         The chunk's `start` is 0, since each sequence's forecast starts at its own end.
         """
@@ -329,7 +337,7 @@ class _Stream:
         return Batch(y.to(device), inputs_on(device, inputs), lengths, states)
 
 
-def _call(batch: Batch) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
+def _filter_arguments(batch: Batch) -> tuple[Tensor, dict[str, Tensor], Tensor | None]:
     return batch.y, batch.inputs, needed_lengths(batch.lengths, batch.y)
 
 

@@ -5,17 +5,9 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from torchipf.commands.cli.current_run import claim_folder, plain, run_folder
 from torchipf.commands.cli.error_messages import check_arguments
-from torchipf.commands.cli.output import (
-    REPORT,
-    claim_folder,
-    print_warnings,
-    run_folder,
-    table,
-    write_figure,
-    write_report,
-)
-from torchipf.commands.cli.settings import plain
+from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
 from torchipf.config.building import build_filter, build_system
 from torchipf.config.checkpoints import write_checkpoint
 from torchipf.config.sources import for_filter, needed_lengths, read_for
@@ -47,12 +39,15 @@ def run(cfg: DictConfig) -> float:
     checks = None
     if test is not None:
         checks = held_out.assess(filter, test, _BATCH, config["free_run"], config["seed"])
-    rows = int(train.sequences.lengths.sum())
-    scope = f"Fitted to {rows:,} rows."
-    if config["refit"] and rows < len(whole.y):
+    steps = int(train.sequences.lengths.sum())
+    scope = f"Fitted to {steps:,} time steps."
+    if config["refit"] and steps < len(whole.y):
         first, fitted = fitted, _fit(config, filter, whole, starts=1)
         fitted = replace(fitted, evaluations=first.evaluations + fitted.evaluations)
-        scope = f"Fitted to all {len(whole.y):,} rows. The checks are of a fit to {rows:,} of them."
+        scope = (
+            f"Fitted to all {len(whole.y):,} time steps. "
+            f"The checks are of a fit to {steps:,} of them."
+        )
 
     claim_folder(cfg, [_CHECKPOINT, *REPORT, _PLOT, held_out.CHECKS])
     write_checkpoint(run_folder() / _CHECKPOINT, filter, config)

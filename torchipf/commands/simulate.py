@@ -5,9 +5,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchipf.commands.cli.output import claim_folder, run_folder
-from torchipf.commands.cli.settings import move, plain
-from torchipf.config.building import build, build_system
+from torchipf.commands.cli.current_run import claim_folder, plain, run_folder
+from torchipf.config.building import build, build_system, move
 from torchipf.config.sources import simulated
 from torchipf.files import check_output, write_dataset
 from torchipf.files.errors import check_size
@@ -39,14 +38,14 @@ def run(cfg: DictConfig) -> None:
 
 
 def _check_readable(model: StateSpaceModel, options: dict[str, Any], output: Path) -> None:
-    """Refuse, from its first row, a data set that would be past the reader's limits."""
+    """Refuse, from its first time step, a data set that would be past the reader's limits."""
     for key in ("sequences", "steps"):
         check_count(key, options[key])
-    row = simulated(model, 1, 1, inputs=options["inputs"], seed=options["seed"])
-    columns = model.state_size + sum(part.shape[-1] for part in (row.y, *row.inputs.values()))
+    first = simulated(model, 1, 1, inputs=options["inputs"], seed=options["seed"])
+    columns = model.state_size + sum(part.shape[-1] for part in (first.y, *first.inputs.values()))
     values = options["sequences"] * options["steps"] * (columns + _LABELS)
     subject = f"{output}, which train and filter could not read,"
     check_size(subject, columns + _LABELS, "columns")
     check_size(subject, values, "values")
     if output.suffix.lower() in (".csv", ".tsv"):
-        check_size(subject, values * _CHARACTERS[row.y.element_size()], "bytes")
+        check_size(subject, values * _CHARACTERS[first.y.element_size()], "bytes")

@@ -21,19 +21,25 @@ from omegaconf import DictConfig
 from torch.optim import Adam
 
 from torchipf.commands.cli import signals
-from torchipf.commands.cli.error_messages import check_arguments
-from torchipf.commands.cli.output import (
-    REPORT,
+from torchipf.commands.cli.current_run import (
     claim_folder,
-    print_warnings,
+    given_settings,
+    leaves,
+    plain,
     run_folder,
-    table,
-    write_figure,
-    write_report,
 )
-from torchipf.commands.cli.settings import check_dtype, described, given_settings, leaves, plain
+from torchipf.commands.cli.error_messages import check_arguments
+from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
 from torchipf.config import checkpoints
-from torchipf.config.building import build, build_filter, build_system, same_file, same_target
+from torchipf.config.building import (
+    build,
+    build_filter,
+    build_system,
+    check_dtype,
+    described,
+    same_file,
+    same_target,
+)
 from torchipf.config.sources import simulated
 from torchipf.config.splits import Split
 from torchipf.evaluation.diagnosis import learning_rate_warnings, training_warnings
@@ -47,7 +53,7 @@ from torchipf.training.module import FilterModule
 from torchipf.training.objective import Objective
 
 _RESULTS_VERSION = 1
-_PLOT = "trajectory.png"
+_PLOT, _CURVES = "trajectory.png", "tensorboard"
 # What takes each group's keys as its arguments, where no `_target_` says so.
 _RECEIVERS: dict[str, Any] = {
     "trainer": Trainer,
@@ -59,8 +65,6 @@ _RECEIVERS: dict[str, Any] = {
 }
 
 Columns = dict[str, dict[str, float]]
-
-_CURVES = "tensorboard"
 
 _HIDDEN_WARNINGS = (
     r"You have overridden `transfer_batch_to_device`",
@@ -118,7 +122,7 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
         others = f", the first of {trainer.world_size}" if trainer.world_size > 1 else ""
         print(f"Device: {described(device)}{others}")
         if data.segment is not None:
-            print(_stretches(data))
+            print(_describe_segments(data))
     trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
         return None
@@ -157,11 +161,11 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     return best
 
 
-def _stretches(data: SequenceData) -> str:
+def _describe_segments(data: SequenceData) -> str:
     start = "the filter's estimates" if data.from_estimates else "the prior"
     return (
-        f"Training on {len(data.train):,} stretches of {data.segment:,} rows, which start from "
-        f"{start}: batches.size={data.size} batches.window={data.window or 'null'}"
+        f"Training on {len(data.train):,} segments of {data.segment:,} time steps, which start "
+        f"from {start}: batches.size={data.size} batches.window={data.window or 'null'}"
     )
 
 
@@ -332,7 +336,7 @@ def _quiet_lightning() -> Iterator[None]:
 def _reporting_tensorboard_errors(folder: Path) -> Iterator[None]:
     """Turn a failure to write TensorBoard's events into a `FileError`.
 
-    Its thread would print a traceback, and Lightning would then blame the value that was logged.
+    Its thread would print a traceback, and Lightning would then report the value that was logged.
     """
     failures: list[OSError] = []
     earlier = threading.excepthook
@@ -372,7 +376,7 @@ class _StopAtSignal(Callback):
         self._steps = 0
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        self._received = self._handlers.enter_context(signals.noting())
+        self._received = self._handlers.enter_context(signals.recording())
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         self._steps = trainer.global_step

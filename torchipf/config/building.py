@@ -6,7 +6,6 @@ stored config, and cannot reach a file that is not installed.
 
 import copy
 import importlib
-import pkgutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
@@ -15,7 +14,9 @@ from types import ModuleType
 from typing import Any
 
 import torch
+from torch import nn
 
+from torchipf.config import resolve
 from torchipf.filters import Filter
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
@@ -102,15 +103,6 @@ def locate(target: Any) -> Callable[..., Any]:
         ) from None
 
 
-def resolve(name: str) -> Any:
-    """What a dotted name refers to: `systems.lorenz96` is the function, and not its module."""
-    found = pkgutil.resolve_name(name)
-    if isinstance(found, ModuleType):
-        parent, _, last = name.rpartition(".")
-        return getattr(sys.modules.get(parent), last, found)
-    return found
-
-
 def file_and_name(target: Any) -> tuple[str, str] | None:
     """The two halves of a target in a file, and None for one that is imported."""
     target = str(target)
@@ -175,3 +167,30 @@ def registered_targets() -> set[str]:
                     if isinstance(member, classmethod | staticmethod) and not key.startswith("_")
                 )
     return names
+
+
+def checked_device(name: object) -> torch.device:
+    """The device of a `device=` setting, with its index."""
+    try:
+        return torch.empty(1, device=str(name)).device
+    except (AssertionError, ImportError, RuntimeError):
+        raise ValueError(f"device is {name!r}, which torch cannot use here") from None
+
+
+def check_dtype(module: nn.Module, device: torch.device) -> None:
+    held = (*module.parameters(), *module.buffers())
+    if device.type == "mps" and any(tensor.dtype == torch.float64 for tensor in held):
+        raise ValueError("Apple's GPU has no float64. Give dtype=float32, or use the CPU")
+
+
+def move(module: nn.Module, name: object) -> None:
+    """Put a model or a filter on the device of a `device=` setting."""
+    device = checked_device(name)
+    check_dtype(module, device)
+    module.to(device)
+
+
+def described(device: torch.device) -> str:
+    if device.type == "cuda":
+        return f"{device} ({torch.cuda.get_device_name(device)})"
+    return str(device)

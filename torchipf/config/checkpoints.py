@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,28 @@ def load_filter(
     """
     own = None if system is None else {"_target_": str(system)}
     return restore_filter(read_checkpoint(path), trust, own)
+
+
+def named_filter(config: Config, given: Sequence[str]) -> tuple[Filter, dict[str, Any]]:
+    """The filter of `system=` or `checkpoint=`, and the `data` settings that a checkpoint stores.
+
+    The keys that were `given` on the command line win over a checkpoint's.
+    """
+    system, dtype = config.get("system"), config["dtype"]
+    if config["checkpoint"] is None:
+        if system is None:
+            raise ValueError("no model: give checkpoint=FILE, system=NAME or system=FILE.py")
+        model = build_system(system, dtype, config["seed"], config.get("sensor_error"))
+        return build_filter(config["filter"], model).eval(), {}
+    if config.get("sensor_error"):
+        raise ValueError("a checkpoint brings its own sensor_error. Give one to fit or train")
+    checkpoint = read_checkpoint(config["checkpoint"])
+    filter = restore_filter(checkpoint, config["trust"], system, dtype)
+    if any(key.partition(".")[0] == "filter" and key != "filter.fuse" for key in given):
+        filter = build_filter(config["filter"], filter.model)
+    elif "filter.fuse" in given:
+        filter.fuse = config["filter"]["fuse"]
+    return filter.eval(), checkpoint[KEY]["config"].get("data", {})
 
 
 def write_checkpoint(path: Path, filter: Filter, config: Config) -> None:

@@ -32,7 +32,7 @@ def read_for(
     lags: Mapping[str, int] | None = None,
     **options: Any,
 ) -> Sequences:
-    """`read_sequences`, with true states widened to (rows, n), and no `dt` that is not wanted."""
+    """`read_sequences`, with true states widened to (steps, n), and no unwanted `dt`."""
     data = read_sequences(path, **options)
     data = data if lags is None else _with_lags(data, lags)
     data = data if rows is None else _within(data, rows)
@@ -63,7 +63,7 @@ def _refuse_gaps(model: StateSpaceModel, data: Sequences) -> None:
             raise FileError(
                 f"{data.path}, sequence {data.ids[owner]!r}, step "
                 f"{int(gaps[0] - data.offsets[owner])}: the input {name} is missing, but the "
-                "dynamics or their noise take it, and need it in every row"
+                "dynamics or their noise take it, and need it at every time step"
             )
 
 
@@ -77,23 +77,25 @@ def simulated(
     inputs: Mapping[str, Any] | None = None,
     seed: int = 0,
 ) -> Batch:
-    """Draw sequences from a model, after `spin_up` rows that are dropped.
+    """Draw sequences from a model, after `spin_up` time steps that are dropped.
 
-    `inputs` are as for `generated_inputs`. An input `t` that is not given is the row's number,
+    `inputs` are as for `generated_inputs`. An input `t` that is not given is the time step,
     counted from 1.
     """
     check_count("sequences", sequences)
     check_count("steps", steps)
     check_count("spin_up", spin_up, least=0)
-    rows = spin_up + steps
-    subject = f"a simulation of {sequences:,} sequences of {rows:,} steps"
-    check_size(subject, sequences * rows * model.state_size, "values")
+    total = spin_up + steps
+    subject = f"a simulation of {sequences:,} sequences of {total:,} steps"
+    check_size(subject, sequences * total * model.state_size, "values")
     generator = seeded(seed)
-    given = generated_inputs(inputs or {}, sequences, rows, generator)
+    given = generated_inputs(inputs or {}, sequences, total, generator)
     given = {name: values.to(model.prior_mean) for name, values in given.items()}
     if "t" not in given and any("t" in part.named for part in model.view.parts):
-        given["t"] = torch.arange(1, rows + 1).to(model.prior_mean)[:, None].repeat(sequences, 1, 1)
-    states, y = simulate(model, rows, sequences, inputs=given, generator=generator)
+        given["t"] = (
+            torch.arange(1, total + 1).to(model.prior_mean)[:, None].repeat(sequences, 1, 1)
+        )
+    states, y = simulate(model, total, sequences, inputs=given, generator=generator)
     kept = {name: values[:, spin_up:] for name, values in given.items()}
     return Batch(y[:, spin_up:], kept, torch.full((sequences,), steps), states[:, spin_up:])
 
@@ -103,8 +105,8 @@ def generated_inputs(
 ) -> dict[str, Tensor]:
     """Inputs (sequences, steps, k) from their descriptions.
 
-    Each is a number or a list of numbers that holds in every row, "normal" for standard normal
-    draws, or a function of `(sequences, steps, generator)`.
+    Each is a number or a list of numbers that holds at every time step, "normal" for standard
+    normal draws, or a function of `(sequences, steps, generator)`.
     """
     return {name: _input(name, each, sequences, steps, generator) for name, each in inputs.items()}
 
@@ -142,25 +144,25 @@ def as_sequences(batch: Batch) -> Sequences:
 
 
 def _with_lags(data: Sequences, lags: Mapping[str, int]) -> Sequences:
-    """Each named input as (uₜ, uₜ₋₁, ...). Before a sequence's first row, that row stands in."""
+    """Each named input as (uₜ, uₜ₋₁, ...). A sequence's first value stands in for earlier ones."""
     if not isinstance(lags, Mapping) or not set(lags) <= set(data.inputs):
         raise ValueError(
             f"data.lags is {lags!r}, but must give counts for some of the inputs "
             f"{list(data.inputs)}, as {{u:3}}"
         )
-    inputs, rows, steps = dict(data.inputs), torch.arange(len(data.y)), steps_of(data)
+    inputs, positions, steps = dict(data.inputs), torch.arange(len(data.y)), steps_of(data)
     for name, count in lags.items():
         check_count(f"data.lags.{name}", count, least=0)
         check_size(f"the input {name} with its lags", (count + 1) * inputs[name].numel(), "values")
         back = torch.minimum(torch.arange(count + 1), steps.unsqueeze(-1))
-        inputs[name] = inputs[name][rows.unsqueeze(-1) - back].flatten(1)
+        inputs[name] = inputs[name][positions.unsqueeze(-1) - back].flatten(1)
     return replace(data, inputs=inputs)
 
 
 def _within(data: Sequences, rows: Sequence[int | None]) -> Sequences:
-    """The rows `start:stop` of each sequence. One that ends before `start` is dropped."""
+    """The time steps `start:stop` of each sequence. One that ends before `start` is dropped."""
     is_pair = isinstance(rows, list | tuple) and len(rows) == 2
-    if not is_pair or not all(row is None or (type(row) is int and row >= 0) for row in rows):
+    if not is_pair or not all(end is None or (type(end) is int and end >= 0) for end in rows):
         raise ValueError(
             f"data.rows is {rows!r}, but must be [start,stop], as [0,500] or [500,null]"
         )
@@ -186,7 +188,7 @@ def _within(data: Sequences, rows: Sequence[int | None]) -> Sequences:
 
 
 def steps_of(data: Sequences) -> Tensor:
-    """(rows,): each row's place in its sequence."""
+    """For each entry of `data.y`, its time step in its sequence."""
     return torch.arange(len(data.y)) - data.offsets.repeat_interleave(data.lengths)
 
 

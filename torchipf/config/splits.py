@@ -18,11 +18,12 @@ HeldOut = float | Sequences | None
 
 @dataclass(frozen=True)
 class Split:
-    """Sequences that are filtered from their first row, and scored after `skip` rows."""
+    """Sequences that are filtered from their start, and scored after `skip` time steps."""
 
     sequences: Sequences
     skip: int = 0
     origins: Any = None
+    """The `Origins` of training, if these are segments that start from the filter's estimates."""
 
     def __len__(self) -> int:
         return len(self.sequences)
@@ -51,7 +52,7 @@ def divide(
     last = whole - _count("test", test, whole)
     first = last - _count("validation", validation, whole)
     if first < 1:
-        unit = "sequences" if by == "sequence" else "rows"
+        unit = "sequences" if by == "sequence" else "time steps"
         raise ValueError(f"validation and test leave none of the {whole} {unit} to train on")
 
     def held_out(given: HeldOut, start: int, stop: int) -> Split | None:
@@ -60,13 +61,13 @@ def divide(
         if stop == start:
             return None
         earlier = 0 if by == "sequence" else start if lead_in is None else min(lead_in, start)
-        return Split(_stretch(sequences, by, start, stop, earlier), max(earlier, burn_in))
+        return Split(_part(sequences, by, start, stop, earlier), max(earlier, burn_in))
 
-    train = Split(_stretch(sequences, by, 0, first), burn_in)
+    train = Split(_part(sequences, by, 0, first), burn_in)
     splits = Splits(train, held_out(validation, first, last), held_out(test, last, whole))
     for name, split in splits._asdict().items():
         if split is not None and not (split.sequences.lengths > burn_in).any():
-            raise ValueError(f"burn_in is {burn_in}, which leaves no row of {name} to score")
+            raise ValueError(f"burn_in is {burn_in}, which leaves no time step of {name} to score")
     return splits
 
 
@@ -89,11 +90,11 @@ def _count(name: str, amount: HeldOut, whole: int) -> int:
         return math.ceil(round(amount * whole, 6))
     if isinstance(amount, int) and amount >= 0:
         return amount
-    raise ValueError(f"{name} is {amount!r}, but must be a share below 1 or a whole number")
+    raise ValueError(f"{name} is {amount!r}, but must be a fraction below 1 or a whole number")
 
 
-def _stretch(data: Sequences, by: str, start: int, stop: int, earlier: int = 0) -> Sequences:
-    """The sequences `start:stop`, or those rows of every sequence with some `earlier` ones."""
+def _part(data: Sequences, by: str, start: int, stop: int, earlier: int = 0) -> Sequences:
+    """The sequences `start:stop`, or those time steps of each with some `earlier` ones."""
     if by == "sequence":
         return view(data, data.offsets[start:stop], data.lengths[start:stop])
     reaching, first = data.lengths > start, start - earlier
@@ -102,7 +103,7 @@ def _stretch(data: Sequences, by: str, start: int, stop: int, earlier: int = 0) 
 
 
 def view(data: Sequences, offsets: Tensor, lengths: Tensor) -> Sequences:
-    """Stretches of the same rows, which may overlap, as sequences of their own."""
-    stretches = replace(data, lengths=lengths)
-    vars(stretches)["offsets"] = offsets  # The cached property assumes that they lie end to end.
-    return stretches
+    """Segments of the same data, which may overlap, as sequences of their own."""
+    segments = replace(data, lengths=lengths)
+    vars(segments)["offsets"] = offsets  # The cached property assumes that they lie end to end.
+    return segments

@@ -38,13 +38,13 @@ def rmse(
     space: Any = None,
     dim: Dims = None,
 ) -> Tensor:
-    """The root of the mean squared error of `result.mean` against `truth` (batch, time, n)."""
+    """The root mean squared error of `result.mean` against `truth` (batch, time, n)."""
     error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     return _average(error.square(), known, dim).sqrt()
 
 
 def spread(result: FilterResult, *, lengths: Lengths = None, dim: Dims = None) -> Tensor:
-    """The root of the mean variance: the RMSE that the filter expects of itself."""
+    """The square root of the mean variance: the RMSE that the filter expects of itself."""
     return _average(result.variance, _active(result.variance, lengths), dim).sqrt()
 
 
@@ -58,7 +58,7 @@ def coverage(
     space: Any = None,
     dim: Dims = None,
 ) -> Tensor:
-    """The share of true values inside the central `level` interval of N(mean, variance)."""
+    """The fraction of true values inside the central `level` interval of N(mean, variance)."""
     if not 0 < level < 1:
         raise ValueError(f"level is {level}, but must lie between 0 and 1")
     error, known = _error(result, truth, lengths, chosen_space("", space, angles))
@@ -82,8 +82,8 @@ def nees(
     error, known = _error(result, truth, lengths, chosen_space("", space, angles))
     if result.covariance is None:
         return _average(error.square() / torch.where(known, result.variance, 1), known, dim)
-    root = marginal_cholesky(result.covariance.to(error.dtype), known)
-    white = solve_factor(root, error.unsqueeze(-1), transposed=True).squeeze(-1)
+    factor = marginal_cholesky(result.covariance.to(error.dtype), known)
+    white = solve_factor(factor, error.unsqueeze(-1), transposed=True).squeeze(-1)
     return _average(white.square(), known, dim)
 
 
@@ -93,8 +93,8 @@ def nis(result: FilterResult, y: Tensor, *, lengths: Lengths = None, dim: Dims =
     It needs no truth, only the observations y (batch, time, m) that were filtered.
     """
     observed = observed_values(result, y, lengths)
-    share = result.nis.unsqueeze(-1) / observed.sum(-1, keepdim=True).clamp_min(1)
-    return _average(share, observed, dim)
+    per_value = result.nis.unsqueeze(-1) / observed.sum(-1, keepdim=True).clamp_min(1)
+    return _average(per_value, observed, dim)
 
 
 def crps(
@@ -141,18 +141,18 @@ class Mean(NamedTuple):
 
 
 def gaussian_errors(
-    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, space: Space
+    mean: Tensor, variance: Tensor, truth: Tensor, scored: Tensor, space: Space
 ) -> tuple[Mean, Mean]:
     """The squared error and the Gaussian negative log density, over the known entries."""
-    known = space.observed(truth) & rows.unsqueeze(-1)
+    known = space.observed(truth) & scored.unsqueeze(-1)
     square, variance = space.difference(truth, mean)[known].square(), variance[known]
     density = (square / variance + (math.tau * variance).log()) / 2
     return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
 
 
-def is_position(values: Tensor | int, rows: Tensor | int) -> bool:
-    """Whether rows have two or three true components, whose error is then also a distance."""
-    return bool(rows > 0 and values in (2 * rows, 3 * rows))
+def is_position(values: Tensor | int, steps: Tensor | int) -> bool:
+    """Whether time steps have two or three true components, whose error is then a distance."""
+    return bool(steps > 0 and values in (2 * steps, 3 * steps))
 
 
 def observed_values(result: FilterResult, y: Tensor, lengths: Lengths) -> Tensor:
@@ -163,7 +163,7 @@ def observed_values(result: FilterResult, y: Tensor, lengths: Lengths) -> Tensor
 
 
 def active_steps(y: Tensor, lengths: Lengths) -> Tensor:
-    """(batch, time): which rows of y are not padding."""
+    """(batch, time): which time steps of y are not padding."""
     return _active(y, lengths)[..., 0]
 
 

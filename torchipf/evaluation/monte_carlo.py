@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchipf.checks.failures import has_diverged
 from torchipf.compiler.policy import Job, part_of
 from torchipf.evaluation import metrics
 from torchipf.filters import Filter, FilterResult, LostSequenceWarning
@@ -21,8 +22,8 @@ from torchipf.spaces import Space
 _NUMBERS_AT_ONCE = 2**19
 # A GPU pays for each call and not for its size, so only its memory sets the limit.
 _NUMBERS_ON_A_GPU = 2**23
-# Rows between two reports of progress.
-_STRETCH = 50
+# Time steps between two reports of progress.
+_CHUNK_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -34,17 +35,17 @@ class Runs:
     inputs: Inputs
     prior: Gaussian | None
 
-    def part(self, runs: slice | Tensor, rows: slice = slice(None)) -> "Runs":
-        inputs = {key: value[runs, rows] for key, value in self.inputs.items()}
+    def part(self, runs: slice | Tensor, steps: slice = slice(None)) -> "Runs":
+        inputs = {key: value[runs, steps] for key, value in self.inputs.items()}
         prior = self.prior and self.prior.map(lambda part: part[runs])
-        return Runs(self.y[runs, rows], self.truth[runs, rows], inputs, prior)
+        return Runs(self.y[runs, steps], self.truth[runs, steps], inputs, prior)
 
 
 @dataclass(frozen=True)
 class Report:
     """A filter's scores, and its RMSE at each step: the mean and the deviation over the runs.
 
-    Runs that the filter lost are counted in `scores["lost"]`, and left out of everything else.
+    Runs that diverged are counted in `scores["lost"]`, and left out of everything else.
     """
 
     scores: dict[str, float]
@@ -53,68 +54,73 @@ class Report:
 
 
 @torch.no_grad()
-def rehearse(tracker: Filter, runs: Runs) -> str:
-    """Filter two rows, so that a refusal comes early and no compilation is timed: the route."""
-    spans, job = _plan(tracker, runs)
+def warm_up(filter: Filter, runs: Runs) -> str:
+    """Filter two time steps, so that a refusal comes early and no compilation is timed.
+
+    Returns what `filter.explain` says of the runs.
+    """
+    spans, job = _plan(filter, runs)
     with part_of(job):
         for span in (spans[-1], spans[0]):  # The last may be smaller, and need a loop of its own.
             few = runs.part(span, slice(2))
             generators = [torch.Generator(few.y.device) for _ in few.y]
-            _filter(tracker, few, generators, lambda rows: None)
-        return tracker.explain(few.y, few.inputs)
+            _filter(filter, few, generators, lambda steps: None)
+        return filter.explain(few.y, few.inputs)
 
 
-def _plan(tracker: Filter, runs: Runs) -> tuple[list[slice], Job]:
+def _plan(filter: Filter, runs: Runs) -> tuple[list[slice], Job]:
     """The runs that share a call, and the work of all the calls."""
     count, steps, size = runs.truth.shape
     numbers = _NUMBERS_AT_ONCE if runs.y.is_cpu else _NUMBERS_ON_A_GPU
-    group = max(1, numbers // (tracker.member_count * max(size, 3) ** 2))
+    group = max(1, numbers // (filter.member_count * max(size, 3) ** 2))
     spans = [slice(first, first + group) for first in range(0, count, group)]
-    return spans, Job(len(spans) * math.ceil(steps / _STRETCH), len(spans) * steps)
+    return spans, Job(len(spans) * math.ceil(steps / _CHUNK_STEPS), len(spans) * steps)
 
 
 @torch.no_grad()
 def evaluate(
-    tracker: Filter,
+    filter: Filter,
     runs: Runs,
     generators: Sequence[torch.Generator],
     burn_in: int,
-    on_rows: Callable[[int], Any],
+    on_progress: Callable[[int], Any],
 ) -> Report:
-    """Filter each run with its own generator, and score the rows after `burn_in`."""
-    count, (spans, job) = len(runs.y), _plan(tracker, runs)
+    """Filter each run with its own generator, and score the time steps after `burn_in`."""
+    count, (spans, job) = len(runs.y), _plan(filter, runs)
     wall, cpu = time.perf_counter(), time.process_time()
     with part_of(job):
-        result = _join([_filter(tracker, runs.part(s), generators[s], on_rows) for s in spans], 0)
-    kept = (result.mean.sum(-1) + result.variance.sum(-1) + result.log_likelihood).isfinite().all(1)
-    lost = int((~kept).sum())  # Reading it back also waits for the device.
+        result = _join(
+            [_filter(filter, runs.part(s), generators[s], on_progress) for s in spans], 0
+        )
+    kept = ~has_diverged(result).any(1)
+    diverged = int((~kept).sum())  # Reading it back also waits for the device.
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
 
-    space = tracker.model.view.space
+    space = filter.model.view.space
     result, runs = _map(lambda field: field[kept], result), runs.part(kept)
     errors = metrics.rmse(result, runs.truth, space=space, dim=2)
     scored = runs.part(slice(None), slice(burn_in, None))
     scores = _scores(_map(lambda field: field[:, burn_in:], result), scored, space)
-    scores |= {"lost": lost, "seconds": wall / count, "cpu_seconds": cpu / count}
+    scores |= {"lost": diverged, "seconds": wall / count, "cpu_seconds": cpu / count}
     deviation = (errors - errors.mean(0)).square().mean(0).sqrt()
     return Report(scores, errors.mean(0).tolist(), deviation.tolist())
 
 
 def _filter(
-    tracker: Filter,
+    filter: Filter,
     runs: Runs,
     generators: Sequence[torch.Generator],
-    on_rows: Callable[[int], Any],
+    on_progress: Callable[[int], Any],
 ) -> FilterResult:
-    state, results = tracker.initial_state(len(runs.y), runs.prior, generators), []
+    state, results = filter.initial_state(len(runs.y), runs.prior, generators), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LostSequenceWarning)
-        for first in range(0, runs.y.shape[1], _STRETCH):
-            now = runs.part(slice(None), slice(first, first + _STRETCH))
-            result = tracker(now.y, now.inputs, state=state, generator=generators)
+        for first in range(0, runs.y.shape[1], _CHUNK_STEPS):
+            now = runs.part(slice(None), slice(first, first + _CHUNK_STEPS))
+            result = filter(now.y, now.inputs, state=state, generator=generators)
             state = result.state
             results.append(replace(result, state=None))
-            on_rows(now.y.shape[:2].numel())
+            on_progress(now.y.shape[:2].numel())
     return _join(results, dim=1)
 
 

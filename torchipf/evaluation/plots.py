@@ -16,13 +16,13 @@ from torchipf.model import StateSpaceModel
 from torchipf.spaces import Space
 
 _Z_90 = 1.6449
-_STATES, _OBSERVATIONS, _ROWS = 3, 1, 1000
+_STATES, _OBSERVATIONS, _STEPS = 3, 1, 1000
 
 _MOST_COMPONENTS = 4
 
 
 class Trajectory(NamedTuple):
-    """What is drawn: `steps` (rows,), and the others (rows, k)."""
+    """What is drawn: `steps` (time,), and the others (time, k)."""
 
     steps: Tensor
     mean: Tensor
@@ -37,16 +37,16 @@ class Trajectory(NamedTuple):
         result: FilterResult,
         y: Tensor,
         truth: Tensor | None,
-        rows: slice,
-        member: int = 0,
+        steps: slice,
+        element: int = 0,
         start: int = 0,
     ) -> "Trajectory":
-        """The last 1,000 of some rows of one sequence in a result that begins at step `start`."""
+        """The last 1,000 `steps` of one batch element of a result that begins at `start`."""
         truth = torch.full_like(result.mean, torch.nan) if truth is None else truth
         forecast = (result.predicted_observation, result.predicted_observation_variance)
         fields = (result.mean, result.variance, truth, *forecast, y)
-        parts = [torch.arange(y.shape[1]) + start, *(field[member] for field in fields)]
-        return Trajectory(*(part[rows][-_ROWS:].detach().to("cpu", copy=True) for part in parts))
+        parts = [torch.arange(y.shape[1]) + start, *(field[element] for field in fields)]
+        return Trajectory(*(part[steps][-_STEPS:].detach().to("cpu", copy=True) for part in parts))
 
     def in_stored_numbers(self, model: StateSpaceModel) -> "Trajectory":
         """With a variance for each number that is drawn, such as each of a quaternion's four."""
@@ -57,7 +57,7 @@ class Trajectory(NamedTuple):
         )
 
     def followed_by(self, other: "Trajectory") -> "Trajectory":
-        return Trajectory(*(torch.cat(pair)[-_ROWS:] for pair in zip(self, other, strict=True)))
+        return Trajectory(*(torch.cat(pair)[-_STEPS:] for pair in zip(self, other, strict=True)))
 
 
 @torch.no_grad()
@@ -98,9 +98,9 @@ def trajectory_figure(
 
 
 def _band(axes: Axes, steps: Tensor, mean: Tensor, variance: Tensor, label: str, hue: str) -> None:
-    reach = _Z_90 * variance.sqrt()
+    half_width = _Z_90 * variance.sqrt()
     axes.plot(steps, mean, color=hue, lw=1, label=f"{label}, with its 90% band")
-    axes.fill_between(steps, mean - reach, mean + reach, color=hue, alpha=0.25, lw=0)
+    axes.fill_between(steps, mean - half_width, mean + half_width, color=hue, alpha=0.25, lw=0)
     axes.margins(x=0)
 
 
@@ -116,9 +116,10 @@ def error_figure(reports: Mapping[str, Report], burn_in: int, runs: int) -> Figu
         )
         curves.plot(steps, mean, color=colour, lw=1.3, ls="-" if index < 10 else "--")
 
-        rmse, error, lost = (report.scores[key] for key in ("rmse", "rmse_error", "lost"))
+        rmse, error, diverged = (report.scores[key] for key in ("rmse", "rmse_error", "lost"))
         totals.barh(index, np.nan_to_num(rmse), xerr=np.nan_to_num(error), color=colour, height=0.7)
-        text = ("" if lost == runs else f" {rmse:.3g}") + (f" ({lost} lost)" if lost else "")
+        text = "" if diverged == runs else f" {rmse:.3g}"
+        text += f" ({diverged} diverged)" if diverged else ""
         totals.text(np.nan_to_num(rmse) + np.nan_to_num(error), index, text, va="center")
     if burn_in:
         curves.axvline(burn_in + 0.5, color="0.4", lw=0.8, ls=":")
@@ -140,8 +141,10 @@ def diagnosis_figure(diagnosis: Diagnosis, names: Sequence[str]) -> Figure:
     white, honest = figure.subplots(1, 2, width_ratios=(3, 2))
     lags, correlations = np.arange(1, LAGS + 1), diagnosis.whiteness.autocorrelation
     shown = correlations.abs().amax(1).argsort(descending=True)[:_MOST_COMPONENTS].tolist()
-    reach = 1.96 * diagnosis.whiteness.standard_error[shown].amax(0).numpy()
-    white.fill_between(lags, -reach, reach, color="0.85", lw=0, label="95% of white noise")
+    half_width = 1.96 * diagnosis.whiteness.standard_error[shown].amax(0).numpy()
+    white.fill_between(
+        lags, -half_width, half_width, color="0.85", lw=0, label="95% of white noise"
+    )
     white.axhline(0, color="0.4", lw=0.8)
     for i in shown:
         white.plot(lags, correlations[i], "o-", ms=3, lw=1, label=names[i].replace("$", r"\$"))
@@ -149,10 +152,10 @@ def diagnosis_figure(diagnosis: Diagnosis, names: Sequence[str]) -> Figure:
     white.set_title("Are the innovations white?")
 
     honest.plot([0, 1], [0, 1], color="0.4", lw=0.8)
-    for name, shares in diagnosis.coverage.items():
-        label = f"{name}: {shares[LEVELS.index(0.9)]:.0%} at 90%"
-        honest.plot(LEVELS, shares, "o-", ms=3, lw=1, label=label)
-    honest.set(xlabel="level of the interval", ylabel="share inside", xlim=(0, 1), ylim=(0, 1))
+    for name, fractions in diagnosis.coverage.items():
+        label = f"{name}: {fractions[LEVELS.index(0.9)]:.0%} at 90%"
+        honest.plot(LEVELS, fractions, "o-", ms=3, lw=1, label=label)
+    honest.set(xlabel="level of the interval", ylabel="fraction inside", xlim=(0, 1), ylim=(0, 1))
     honest.set_title("Are the intervals honest?")
     for axes in (white, honest):
         axes.legend(frameon=False)

@@ -16,14 +16,14 @@ from torchipf.evaluation.metrics import active_steps
 from torchipf.filters import Filter, FilterResult
 from torchipf.fitting import parameters
 from torchipf.fitting.likelihood import Likelihood, Point
-from torchipf.fitting.search import climb
-from torchipf.fitting.standard_errors import estimates_with_errors, examine
+from torchipf.fitting.search import maximise
+from torchipf.fitting.standard_errors import curvature_at, estimates_with_errors
 from torchipf.model import Gaussian
 from torchipf.model.tensors import Inputs, check_count
 
-_STRONG, _MOST_PAIRS = 0.9, 5
-
-# The curvature of a rough likelihood takes a few runs for each pair of parameters.
+# A result prints this many of the correlations that are this strong.
+_MOST_PAIRS, _STRONG = 5, 0.9
+# The curvature of a noisy likelihood takes a few runs for each pair of parameters.
 _MOST_PARAMETERS, _MOST_WITH_DRAWS = 1000, 50
 # Any fit runs the filter often enough to be worth compiling.
 _JOB = Job(calls=1000, steps=1000)
@@ -39,7 +39,7 @@ class FitResult:
         standard_errors: in the same units, from the Hessian of the log-likelihood. They are
             infinite for the `undetermined` and NaN for the `vanished`.
         correlations: of the estimates, as `correlations[first][second]`.
-        log_likelihood: the sum over all scored rows.
+        log_likelihood: the sum over all scored time steps.
         converged: whether the search ended at a maximum.
         undetermined: the names that can change, alone or together, at no cost in likelihood.
         vanished: the names of variances, and of other positive values, that went to zero.
@@ -105,7 +105,7 @@ def fit(
     max_evaluations: int = 3000,
     seed: int = 0,
 ) -> FitResult:
-    """Set the model's parameters, in place, to those that maximise Σₜ log p(yₜ | earlier rows).
+    """Set the model's parameters, in place, to those that maximise Σₜ log p(yₜ | earlier y).
 
     It needs no learning rate or scale, and works in float64 where the model can.
 
@@ -113,7 +113,7 @@ def fit(
         filter: any filter. A particle filter's result has a Monte Carlo error too.
         y: (batch, time, m), with `inputs`, `lengths` and `prior` as for the filter's call.
         freeze: parts or parameters that keep their values, as `["dynamics", "*.bias"]`.
-        burn_in: the first rows of each sequence, which are filtered but not scored.
+        burn_in: the first time steps of each sequence, which are filtered but not scored.
         starts: the searches, of which the best is kept. The first starts from the model's values,
             and the others from random ones around them.
         max_evaluations: the runs of the filter after which a search gives up.
@@ -132,7 +132,7 @@ def fit(
     check_count("seed", seed, least=0)
     scored, is_random = _scored(y, lengths, burn_in), filter.is_random
 
-    with _learning(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
+    with _freezing(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
 
         def run(generator: torch.Generator) -> FilterResult:
             return filter(data, inputs, lengths, prior, generator=generator)
@@ -149,9 +149,9 @@ def fit(
             fallback = data.dtype
         try:
             points = _starts(likelihood, first, starts, seed)
-            summits = [climb(likelihood, point, max_evaluations, is_random) for point in points]
-            summit = max(summits, key=lambda each: each.point.value)
-            curvature = examine(likelihood, summit, is_random)
+            searches = [maximise(likelihood, point, max_evaluations, is_random) for point in points]
+            best = max(searches, key=lambda each: each.point.value)
+            curvature = curvature_at(likelihood, best, is_random)
         except BaseException:
             likelihood.move_to(first.x)
             raise
@@ -164,16 +164,16 @@ def fit(
 
     warnings = search_warnings(
         dtype=fallback,
-        finished=summit.settled,
+        finished=best.finished,
         is_maximum=curvature.is_maximum,
         undetermined=estimates["undetermined"],
         vanished=estimates["vanished"],
-        maxima=[each.point.value for each in summits],
+        maxima=[each.point.value for each in searches],
     )
     return FitResult(
         **estimates,
         log_likelihood=float(result.log_likelihood[scored].sum()),
-        converged=summit.settled and curvature.is_maximum,
+        converged=best.finished and curvature.is_maximum,
         warnings=[*warnings, *diagnosis.standard_error_warnings()],
         evaluations=likelihood.evaluations,
     )
@@ -182,13 +182,13 @@ def fit(
 def _scored(y: Tensor, lengths: Tensor | Sequence[int] | None, burn_in: int) -> Tensor:
     scored = active_steps(y, lengths) & (torch.arange(y.shape[1], device=y.device) >= burn_in)
     if y[scored].isnan().all():
-        after = f" after the burn_in of {burn_in} rows" if burn_in else ""
+        after = f" after the burn_in of {burn_in} time steps" if burn_in else ""
         raise ValueError(f"y has no observed value to fit{after}")
     return scored
 
 
 @contextmanager
-def _learning(filter: Filter, freeze: Iterable[str], is_random: bool) -> Iterator[None]:
+def _freezing(filter: Filter, freeze: Iterable[str], is_random: bool) -> Iterator[None]:
     """Freeze for the block alone, and refuse too few or too many parameters."""
     learnable = [parameter for parameter in filter.parameters() if parameter.requires_grad]
     try:

@@ -15,7 +15,7 @@ from torchipf.filters import Filter, FilterResult
 
 Array = NDArray[np.float64]
 
-# The rows are summed into at most this many terms, which bounds the memory of their slopes.
+# Time steps are summed into at most this many terms, which bounds the memory of their gradients.
 _MOST_TERMS = 8192
 
 
@@ -33,7 +33,7 @@ class Likelihood:
     Args:
         filter: whose parameters those are.
         run: filters the data with the given generator.
-        scored: (batch, time), the rows that count.
+        scored: (batch, time), the time steps that count.
         seed: of a particle filter's draws, which are the same at every point but for `draw`.
     """
 
@@ -73,17 +73,19 @@ class Likelihood:
 
     def start(self) -> Point:
         """The point at which the model stands. Here a fault is the user's to see."""
-        with collecting_divergences() as losses:
+        with collecting_divergences() as divergences:
             point = self._point(self.x)
         if not math.isfinite(point.value):
-            cause = f"The filter lost {describe(losses)}" if losses else f"Perhaps {UNKNOWN_CAUSE}"
+            cause = f"Perhaps {UNKNOWN_CAUSE}"
+            if divergences:
+                cause = f"The filter diverged in {describe(divergences)}"
             raise ValueError(
                 f"the likelihood or its gradient is not finite at the starting values. {cause}"
             )
         return point
 
     def at(self, x: Array) -> Point:
-        """A trial point, whose value is −∞ if the model fails there."""
+        """A candidate point, whose value is −∞ if the model fails there."""
         with collecting_divergences(), warnings.catch_warnings(action="ignore"):
             try:
                 return self._point(x)
@@ -92,15 +94,15 @@ class Likelihood:
 
     @torch.no_grad()
     def terms(self, x: Array, draw: int = 0) -> Array:
-        """The log-likelihoods of successive stretches of rows, or NaN. It takes no gradient."""
+        """The log-likelihoods of successive groups of time steps, or NaN. It takes no gradient."""
         with collecting_divergences(), warnings.catch_warnings(action="ignore"):
             try:
-                rows = _flat([self.result(x, draw).log_likelihood[self._scored]])
+                each = _flat([self.result(x, draw).log_likelihood[self._scored]])
             except (ValueError, torch.linalg.LinAlgError):
                 return np.array([np.nan])
-        return np.add.reduceat(rows, np.arange(0, len(rows), math.ceil(len(rows) / _MOST_TERMS)))
+        return np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / _MOST_TERMS)))
 
-    def slopes(self, value: Tensor) -> Array:
+    def gradient_of(self, value: Tensor) -> Array:
         """The gradient of a scalar that was computed from the parameters."""
         if not value.requires_grad:
             return np.zeros(len(self.is_logarithm))
@@ -111,7 +113,7 @@ class Likelihood:
     @torch.enable_grad()
     def _point(self, x: Array) -> Point:
         total = self.result(x).log_likelihood[self._scored].sum()
-        gradient = self.slopes(total) if total.isfinite() else np.full_like(x, np.nan)
+        gradient = self.gradient_of(total) if total.isfinite() else np.full_like(x, np.nan)
         return Point(x.copy(), total.item() if np.isfinite(gradient).all() else -math.inf, gradient)
 
 

@@ -13,19 +13,19 @@ import numpy as np
 from torchipf.fitting.likelihood import Array, Likelihood, Point
 
 # A round that gains fewer nats than this is the last. A standard error is worth half a nat.
-_SETTLED = 1e-3
-# After one that gains fewer than this, the search looks for a higher hill further away.
+_LEAST_GAIN = 1e-3
+# After one that gains fewer than this, the search looks for a higher maximum further away.
 _SLOW = 5.0
 # Scales go stale fastest at first, so rounds start short and grow.
 _FIRST_ITERATIONS, _GROWTH, _MEMORY = 20, 1.5, 100
 
-# A probe aims to change the terms of the log-likelihood by this much, in the root of their sum of
-# squares. Near the maximum that is a step of so many standard errors.
+# A probe aims to change the terms of the log-likelihood by this much, in their Euclidean norm.
+# Near the maximum that is a step of so many standard errors.
 _CHANGE = 0.1
-# Far from it the terms are huge, and a change must be these shares of their spread and their size.
+# Far from it the terms are huge, and a change must be these fractions of their spread and size.
 _OF_SPREAD, _OF_SIZE = 1e-4, 1e-9
 _TOLERANCE, _MOST_TRIES, _LARGEST_FACTOR = 4.0, 12, 1e3
-# Keeps directions that the data do not determine from being stretched without end.
+# Keeps directions that the data do not determine from being scaled up without end.
 _DAMPING = 1e-6
 
 log = logging.getLogger("torchipf")
@@ -39,20 +39,20 @@ class Scales(NamedTuple):
     units: Array
     """About a standard error, were the other parameters known. 0 where there is no effect."""
     basis: Array
-    """Columns along which the log-likelihood bends about alike, by the outer product of slopes."""
+    """Directions of about equal curvature, as columns, from the outer product of gradients."""
     best: Array
     """The highest point met. A probe can cross a plateau, such as that of a variance near zero."""
 
 
-class Summit(NamedTuple):
+class SearchResult(NamedTuple):
     """Where a search ended, the scales there, and whether it ended before its budget did."""
 
     point: Point
     scales: Scales
-    settled: bool
+    finished: bool
 
 
-def climb(likelihood: Likelihood, point: Point, budget: int, is_random: bool) -> Summit:
+def maximise(likelihood: Likelihood, point: Point, budget: int, is_random: bool) -> SearchResult:
     """Search from a point, for about `budget` runs of the filter."""
     last, steps = likelihood.evaluations + budget, None
     iterations = _FIRST_ITERATIONS + len(point.x)
@@ -66,11 +66,11 @@ def climb(likelihood: Likelihood, point: Point, budget: int, is_random: bool) ->
             point = _round(likelihood, point, found.basis, allowed)
         iterations = int(_GROWTH * iterations)
         if point.value - before < _SLOW:
-            point = _leap(likelihood, point, margin=1 + noise)
+            point = _halve_and_double(likelihood, point, margin=1 + noise)
         log.debug("log-likelihood %.4f after %d runs", point.value, likelihood.evaluations)
-        steps, settled = found.steps, point.value - before < max(_SETTLED, noise)
-        if settled or likelihood.evaluations >= last:
-            return Summit(point, found, settled)
+        steps, finished = found.steps, point.value - before < max(_LEAST_GAIN, noise)
+        if finished or likelihood.evaluations >= last:
+            return SearchResult(point, found, finished)
 
 
 def _noise(likelihood: Likelihood, x: Array) -> float:
@@ -78,7 +78,7 @@ def _noise(likelihood: Likelihood, x: Array) -> float:
     return float(np.nan_to_num(np.linalg.norm(likelihood.terms(x, 1) - likelihood.terms(x))))
 
 
-def _leap(likelihood: Likelihood, point: Point, margin: float) -> Point:
+def _halve_and_double(likelihood: Likelihood, point: Point, margin: float) -> Point:
     """Halve and double each parameter in turn, which steps over ripples that stop a gradient."""
     x, height = point.x, point.value
     for index, factor in itertools.product(range(len(x)), (0.5, 2.0)):
@@ -100,7 +100,7 @@ def _round(likelihood: Likelihood, origin: Point, basis: Array, iterations: int)
         nonlocal best
         point = likelihood.at(origin.x + basis @ z) if z.any() else origin
         if not math.isfinite(point.value):
-            point = _wall(best, point.x)
+            point = _penalty_point(best, point.x)
         elif point.value > best.value:
             best = point
         return origin.value - point.value, -basis.T @ point.gradient
@@ -110,8 +110,8 @@ def _round(likelihood: Likelihood, origin: Point, basis: Array, iterations: int)
     return best
 
 
-def _wall(best: Point, x: Array) -> Point:
-    """A stand-in for a failed point: on a parabola that peaks a quarter of the way there."""
+def _penalty_point(best: Point, x: Array) -> Point:
+    """A stand-in for a failed point: on a parabola whose top is a quarter of the way there."""
     return Point(x, best.value - abs(float(best.gradient @ (x - best.x))), -3 * best.gradient)
 
 

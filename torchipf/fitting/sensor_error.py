@@ -35,10 +35,10 @@ def with_sensor_error(
         model: it is left as it is.
         variance: σ², as one number or one for each component of y, where 0 adds no error.
             Default: that of the model's observation noise.
-        correlation_time: in the unit of `dt` if the model takes that input, and otherwise in rows.
-            None gives a bias, which is constant within a sequence.
-        sensors: for a y that comes from several sensors in turn, the input that names a row's
-            sensor and its values, as `{"beacon": [1, 2, 3]}`. Each gets an error of its own.
+        correlation_time: in the unit of `dt` if the model takes that input, and otherwise in time
+            steps. None gives a bias, which is constant within a sequence.
+        sensors: for a y that comes from several sensors in turn, the input that names the sensor
+            of each time step, and its values: `{"beacon": [1, 2, 3]}`. Each gets its own error.
     """
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
@@ -52,7 +52,9 @@ def with_sensor_error(
     ):
         raise ValueError(f"sensors is {sensors!r}, but must be as {{'beacon': [1, 2, 3]}}")
     if model.process_noise is None or model.observation_noise is None:
-        raise ValueError("a sensor error needs functions and noises, but the model returns a law")
+        raise ValueError(
+            "a sensor error needs functions and noises, but the model returns a distribution"
+        )
     if model.prior_mean.requires_grad or model.prior_covariance.requires_grad:
         warnings.warn("with a sensor error the prior is no longer learned", stacklevel=2)
 

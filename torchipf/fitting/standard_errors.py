@@ -12,16 +12,16 @@ from torch import nn
 
 from torchipf.fitting.likelihood import Array, Likelihood
 from torchipf.fitting.parameters import learned_tensors
-from torchipf.fitting.search import Summit
+from torchipf.fitting.search import SearchResult
 
 # In standard errors: the step of the differences, and how far from the maximum a fit may end.
 _STEP, _NEAR = 0.01, 0.1
-# Kinks, such as those of `huber`, make the differences lopsided. A wider step averages over them.
-_LOPSIDED, _WIDE_STEP = 0.01, 0.5
-# How near a particle filter must end, and how far a cloud of its points may move or widen.
+# Kinks, such as those of `huber`, make the Hessian asymmetric. A wider step averages over them.
+_ASYMMETRY, _WIDE_STEP = 0.01, 0.5
+# How near a particle filter must end, and how far a sample of its points may move or widen.
 _ROUGHLY_NEAR, _LARGEST_CHANGE = 0.5, 3.0
-_MOST_CLOUDS, _LEAST_POINTS, _POINTS_FOR_EACH = 5, 200, 5
-# A direction is flat if it bends this much less than the single parameters do.
+_MOST_SAMPLES, _LEAST_POINTS, _POINTS_FOR_EACH = 5, 200, 5
+# A direction is flat if its curvature is this fraction of that along single parameters, or less.
 _FLAT = 1e-6
 # A positive parameter is at zero if dividing it by e¹⁰ costs fewer nats than this.
 _NO_COST = 0.01
@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
     """The inverse of the observed information at x, and what had to be left out of it."""
 
     x: Array
-    root: Array
+    factor: Array
     """(parameters, k), whose product with its transpose is the covariance."""
     flat: Array
     """(parameters, j), the directions that the data do not determine, in like lengths."""
@@ -40,17 +40,17 @@ class Curvature(NamedTuple):
     is_maximum: bool
 
 
-def examine(likelihood: Likelihood, summit: Summit, is_random: bool) -> Curvature:
-    x, units = summit.point.x, summit.scales.units
+def curvature_at(likelihood: Likelihood, search: SearchResult, is_random: bool) -> Curvature:
+    x, units = search.point.x, search.scales.units
     vanished = _vanished(likelihood, x, units)
     idle = np.eye(len(x))[:, units == 0]
     basis = np.diag(units)[:, (units > 0) & ~vanished]
     if is_random:
-        (x, root, is_maximum), flat = _by_regression(likelihood, x, basis), basis[:, :0]
+        (x, factor, is_maximum), flat = _by_regression(likelihood, x, basis), basis[:, :0]
     else:
-        root, flat, is_concave = _inverted(_information(likelihood, x, basis), basis)
-        is_maximum = is_concave and _length(root.T @ summit.point.gradient) < _NEAR
-    return Curvature(x, root, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
+        factor, flat, is_concave = _inverted(_information(likelihood, x, basis), basis)
+        is_maximum = is_concave and _length(factor.T @ search.point.gradient) < _NEAR
+    return Curvature(x, factor, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
 
 
 @torch.enable_grad()
@@ -60,16 +60,16 @@ def estimates_with_errors(
     """The values as they are printed, with the covariance carried into their units."""
     shown = learned_tensors(model)
     names = list(shown)
-    slopes = np.array([likelihood.slopes(value) for value in shown.values()])
-    slopes = slopes.reshape(len(names), len(curvature.x))
-    root = slopes @ curvature.root
-    errors = np.linalg.norm(root, axis=1)
-    vanished = (np.abs(slopes) @ curvature.vanished > 0) & (errors == 0)
+    jacobian = np.array([likelihood.gradient_of(value) for value in shown.values()])
+    jacobian = jacobian.reshape(len(names), len(curvature.x))
+    factor = jacobian @ curvature.factor
+    errors = np.linalg.norm(factor, axis=1)
+    vanished = (np.abs(jacobian) @ curvature.vanished > 0) & (errors == 0)
     # Rounding leaves a little of every parameter in a flat direction.
-    undetermined = np.linalg.norm(slopes @ curvature.flat, axis=1) > 0.01 * errors
+    undetermined = np.linalg.norm(jacobian @ curvature.flat, axis=1) > 0.01 * errors
     errors = np.where(vanished, np.nan, np.where(undetermined, np.inf, errors))
     with np.errstate(invalid="ignore"):
-        root /= np.where(undetermined, np.nan, errors)[:, None]
+        factor /= np.where(undetermined, np.nan, errors)[:, None]
 
     def named(values: Array) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -77,7 +77,7 @@ def estimates_with_errors(
     return {
         "values": {name: value.item() for name, value in shown.items()},
         "standard_errors": named(errors),
-        "correlations": dict(zip(names, map(named, root @ root.T), strict=True)),
+        "correlations": dict(zip(names, map(named, factor @ factor.T), strict=True)),
         "undetermined": [names[i] for i in np.flatnonzero(undetermined & ~vanished)],
         "vanished": [names[i] for i in np.flatnonzero(vanished)],
     }
@@ -92,16 +92,16 @@ def _vanished(likelihood: Likelihood, x: Array, units: Array) -> NDArray[np.bool
 
 
 def _by_regression(likelihood: Likelihood, x: Array, basis: Array) -> tuple[Array, Array, bool]:
-    """For a rough likelihood: fit a parabola to a cloud of points, and move the cloud to match.
+    """For a noisy likelihood: fit a quadratic to a sample of points, and resample to match it.
 
-    Returns its peak, the root of the inverse of its curvature, and whether those stood still.
+    Returns its maximum, a factor of the inverse of its curvature, and whether those converged.
     """
     random, size = np.random.default_rng(0), basis.shape[1]
     first, second = np.triu_indices(size)
     count = max(_LEAST_POINTS, _POINTS_FOR_EACH * (1 + size + len(first)))
-    for cloud in range(_MOST_CLOUDS):
+    for sample in range(_MOST_SAMPLES):
         z = random.standard_normal((count, size))
-        draws = enumerate(x + z @ basis.T, start=cloud * count)
+        draws = enumerate(x + z @ basis.T, start=sample * count)
         heights = np.array([likelihood.terms(point, draw).sum() for draw, point in draws])
         design = np.hstack([np.ones((count, 1)), z, z[:, first] * z[:, second]])
         finite = np.isfinite(heights)
@@ -109,8 +109,8 @@ def _by_regression(likelihood: Likelihood, x: Array, basis: Array) -> tuple[Arra
         upper = np.zeros((size, size))
         upper[first, second] = fitted[1 + size :]
         values, vectors = np.linalg.eigh(-upper - upper.T)
-        stretch = vectors / np.sqrt(values.clip(1 / _LARGEST_CHANGE**2))
-        step, basis = stretch.T @ fitted[1 : 1 + size], basis @ stretch
+        rescaling = vectors / np.sqrt(values.clip(1 / _LARGEST_CHANGE**2))
+        step, basis = rescaling.T @ fitted[1 : 1 + size], basis @ rescaling
         moved = x + basis @ step / max(1, _length(step) / _LARGEST_CHANGE)
         x = moved if np.isfinite(likelihood.terms(moved).sum()) else x
         if _length(step) < _ROUGHLY_NEAR and ((values > 0.5) & (values < 2)).all():
@@ -126,19 +126,19 @@ def _information(likelihood: Likelihood, x: Array, basis: Array) -> Array:
             behind, ahead = likelihood.at(x - move), likelihood.at(x + move)
             differences[:, i] = (behind.gradient - ahead.gradient) / (2 * step)
         information = basis.T @ differences
-        if not (np.abs(information - information.T) > _LOPSIDED).any():
+        if not (np.abs(information - information.T) > _ASYMMETRY).any():
             break
     return information
 
 
 def _inverted(information: Array, basis: Array) -> tuple[Array, Array, bool]:
-    """A root of the inverse, the flat directions, and whether no direction bends upwards."""
+    """A factor of the inverse, the flat directions, and whether the likelihood is concave."""
     is_finite = bool(np.isfinite(information).all())
     information = np.where(np.isfinite(information + information.T), information, 0)
     values, vectors = np.linalg.eigh((information + information.T) / 2)
-    directions, bends = basis @ vectors, np.abs(values) > _FLAT
-    root = directions[:, bends] / np.sqrt(np.abs(values[bends]))
-    return root, directions[:, ~bends], is_finite and bool((values[bends] > 0).all())
+    directions, curved = basis @ vectors, np.abs(values) > _FLAT
+    factor = directions[:, curved] / np.sqrt(np.abs(values[curved]))
+    return factor, directions[:, ~curved], is_finite and bool((values[curved] > 0).all())
 
 
 def _length(step: Array) -> float:

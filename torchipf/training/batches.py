@@ -18,17 +18,17 @@ from torchipf.config.splits import Split, view
 from torchipf.files import Sequences
 from torchipf.filters import Filter
 
-_SHUFFLING = 1
+_SHUFFLING = 1  # The random stream of the shuffle, apart from the filter's.
 
-# Fewer sequences than this are cut up if one has so many rows.
-SIDE_BY_SIDE, _LONG = 32, 1000
+# Fewer sequences than this are cut up if one has so many time steps.
+_SIDE_BY_SIDE, _LONG = 32, 1000
 # A window is as long as the data allow, so that slow effects show in its gradient.
-_SHORTEST_WINDOW, _LONGEST_WINDOW, _WINDOWS_IN_A_STRETCH = 10, 200, 4
-_LEAST_STEPS = 100
+_SHORTEST_WINDOW, _LONGEST_WINDOW, _WINDOWS_IN_A_SEGMENT = 10, 200, 4
+_LEAST_PER_EPOCH = 100
 
 
 class Window(NamedTuple):
-    """Consecutive rows of a batch of sequences. Its first four fields are those of `Batch`."""
+    """Consecutive time steps of a batch of sequences. Its first four fields are `Batch`'s."""
 
     y: Tensor
     inputs: dict[str, Tensor]
@@ -37,15 +37,15 @@ class Window(NamedTuple):
     continues: bool
     """Whether the filter goes on from the window before, and not from the prior."""
     skip: int
-    """The leading rows that are filtered but not scored."""
+    """The leading time steps that are filtered but not scored."""
     settling: int = 0
     """Those of them that are filtered without gradients."""
     start: int = 0
-    """The rows of the sequences that lie before it."""
+    """The time steps of the sequences that lie before it."""
     indices: Tensor | slice = slice(None)
     """Which sequences of its split these are."""
     origins: Any = None
-    """The `Origins` of that split, if its sequences are stretches that start from estimates."""
+    """The `Origins` of that split, if its sequences are segments that start from estimates."""
 
     @staticmethod
     def of(
@@ -58,12 +58,12 @@ class Window(NamedTuple):
 
     @property
     def scored(self) -> Tensor:
-        """(batch, time): the rows that count."""
+        """(batch, time): the time steps that count."""
         steps = torch.arange(self.y.shape[1], device=self.y.device)
         return (steps >= self.skip) & (steps < self.lengths.unsqueeze(-1))
 
     def to_device(self, device: torch.device) -> "Window":
-        """With the rows there. What only says where they lie in the split stays behind."""
+        """With the data there. What only says where they lie in the split stays behind."""
         y, lengths, inputs = (
             self.y.to(device),
             self.lengths.to(device),
@@ -91,7 +91,7 @@ class WholeSequences:
 
 @dataclass
 class WindowStream:
-    """An endless stream of training windows, of which each epoch takes the next `steps`.
+    """An endless stream of training windows, of which each epoch takes the next `per_epoch`.
 
     A pass shuffles the sequences, deals them to the ranks, and walks through one batch after
     another. The stream depends on nothing but the seed and the rank, so a resumed run finds its
@@ -100,8 +100,8 @@ class WindowStream:
 
     split: Split
     batch_size: int
-    rows: int | None
-    steps: int | None
+    window: int | None
+    per_epoch: int | None
     dtype: torch.dtype
     seed: int
     rank: int
@@ -114,9 +114,9 @@ class WindowStream:
                 f"{self.ranks} devices need a training sequence each, but there are "
                 f"{len(self.split)}. Set batches.segment to cut them into more"
             )
-        # Windows with no row to score are no steps of their own, but join the first that has one.
-        self._settling = self.split.skip // self.rows * self.rows if self.rows else 0
-        self._length = self.steps or sum(1 for _ in self._pass(0, rank=0))
+        # Windows with nothing to score take no optimiser step, but join the first that has some.
+        self._settling = self.split.skip // self.window * self.window if self.window else 0
+        self._length = self.per_epoch or sum(1 for _ in self._pass(0, rank=0))
         self._plan, self._position = self._passes(), 0
 
     def __len__(self) -> int:
@@ -128,7 +128,7 @@ class WindowStream:
             self._plan, self._position = itertools.islice(self._passes(), first, None), first
         for indices, start in itertools.islice(self._plan, len(self)):
             self._position += 1
-            stop = self.rows and start + self.rows
+            stop = self.window and start + self.window
             if start == self._settling:
                 yield Window.of(self.split, indices, 0, stop, self.dtype)._replace(settling=start)
             else:
@@ -142,7 +142,7 @@ class WindowStream:
         order = torch.randperm(len(self.split), generator=seeded(self.seed, _SHUFFLING, number))
         for indices in order[rank :: self.ranks].split(self.batch_size):
             longest = int(self.split.sequences.lengths[indices].max())
-            for start in range(self._settling, longest, self.rows or longest):
+            for start in range(self._settling, longest, self.window or longest):
                 yield indices, start
 
 
@@ -158,38 +158,38 @@ class Plan(NamedTuple):
 def plan(data: Sequences, **given: Any) -> Plan:
     """The `given` settings, with a value in place of each "auto"."""
     chosen = {key: value for key, value in given.items() if value != "auto"}
-    is_long = len(data) < SIDE_BY_SIDE and data.lengths.max() >= _LONG
+    is_long = len(data) < _SIDE_BY_SIDE and data.lengths.max() >= _LONG
     if not is_long or "segment" in chosen or given["window"] is None:
         return Plan(**chosen)
-    size = chosen.get("size", SIDE_BY_SIDE)
-    share = int(data.lengths.sum()) // size
-    window = min(max(share // _WINDOWS_IN_A_STRETCH, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+    size = chosen.get("size", _SIDE_BY_SIDE)
+    per_element = int(data.lengths.sum()) // size
+    window = min(max(per_element // _WINDOWS_IN_A_SEGMENT, _SHORTEST_WINDOW), _LONGEST_WINDOW)
     window = chosen.get("window", window)
-    segment = window * min(max(share // window, 1), _WINDOWS_IN_A_STRETCH)
-    steps = max(_LEAST_STEPS, share // window)
-    return Plan(size, window, segment, chosen.get("per_epoch", steps))
+    segment = window * min(max(per_element // window, 1), _WINDOWS_IN_A_SEGMENT)
+    per_epoch = max(_LEAST_PER_EPOCH, per_element // window)
+    return Plan(size, window, segment, chosen.get("per_epoch", per_epoch))
 
 
-def strided(rows: list[int], length: int, stride: int) -> list[list[int]]:
-    """For sequences of so many rows, where stretches start. A sequence's last one ends with it."""
-    return [[*range(0, each - length, stride), max(each - length, 0)] for each in rows]
+def strided(lengths: list[int], length: int, stride: int) -> list[list[int]]:
+    """For sequences of these lengths, where segments start. A sequence's last one ends with it."""
+    return [[*range(0, each - length, stride), max(each - length, 0)] for each in lengths]
 
 
-def spread(rows: list[int], length: int, size: int) -> list[list[int]]:
-    """The starts of stretches that cover the rows evenly, and fill batches of `size`."""
-    counts = [-(-each // length) for each in rows]
-    counts[rows.index(max(rows))] += -sum(counts) % size
+def spread(lengths: list[int], length: int, size: int) -> list[list[int]]:
+    """The starts of segments that cover the sequences evenly, and fill batches of `size`."""
+    counts = [-(-each // length) for each in lengths]
+    counts[lengths.index(max(lengths))] += -sum(counts) % size
     return [
         [k * max(each - length, 0) // max(count - 1, 1) for k in range(count)]
-        for each, count in zip(rows, counts, strict=True)
+        for each, count in zip(lengths, counts, strict=True)
     ]
 
 
 def cut(data: Sequences, starts: list[list[int]], length: int) -> Sequences:
-    """The stretches, as sequences of their own."""
+    """The segments, as sequences of their own."""
     pieces = [
-        (offset + start, min(length, rows - start))
-        for offset, rows, own in zip(
+        (offset + start, min(length, steps - start))
+        for offset, steps, own in zip(
             data.offsets.tolist(), data.lengths.tolist(), starts, strict=True
         )
         for start in own
@@ -198,11 +198,12 @@ def cut(data: Sequences, starts: list[list[int]], length: int) -> Sequences:
 
 
 class Origins:
-    """Finds the filter's state before each stretch, by filtering the logs from their first rows."""
+    """Finds the filter's state before each segment, by filtering the logs from their start."""
 
     def __init__(self, logs: Sequences, starts: list[list[int]]) -> None:
         self._logs, self._starts = Split(logs), starts
         self.is_first = torch.tensor([start == 0 for own in starts for start in own])
+        # The time steps that `estimate` filters. Pickled data modules hold it by this name.
         self.rows = sum(own[-1] for own in starts if own)
 
     def __len__(self) -> int:
@@ -210,19 +211,19 @@ class Origins:
 
     @torch.no_grad()
     def estimate(self, filter: Filter, like: Tensor, generator: torch.Generator) -> Any:
-        """One state for each stretch. Where the filter is lost, it starts again from the prior."""
+        """One state for each segment. Where the filter diverges, it starts again from the prior."""
         found = []
         for log, starts in enumerate(self._starts):
-            state, row = filter.initial_state(1, generator=generator), 0
+            state, step = filter.initial_state(1, generator=generator), 0
             for start in starts:
-                if start > row:
+                if start > step:
                     y, inputs, *_ = Window.of(
-                        self._logs, torch.tensor([log]), row, start, like.dtype
+                        self._logs, torch.tensor([log]), step, start, like.dtype
                     )
                     y, inputs = y.to(like.device), inputs_on(like.device, inputs)
                     with collecting_divergences():
                         result = filter(y, inputs, state=state, generator=generator)
-                    state, row = result.state, start
+                    state, step = result.state, start
                     if has_diverged(result)[0, -1]:
                         state = filter.initial_state(1, generator=generator)
                 found.append(state)

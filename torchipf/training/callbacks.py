@@ -31,7 +31,7 @@ class BestAndLast(Checkpoint):
 
     Without validation the last is the best. If Lightning's sanity check takes all the validation
     data, the starting weights compete too. `last.ckpt` also holds the best weights, so that a run
-    that resumes in another folder does not lose them, and within a long epoch it is written every
+    that resumes in another folder still has them, and within a long epoch it is written every
     minute. Training ends with the best weights.
     """
 
@@ -168,8 +168,8 @@ class TrajectoryFigure(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, window: Any, index: int, *_: Any
     ) -> None:
         if index == 0:
-            rows = slice(window.skip, int(window.lengths[0]))
-            shown = Trajectory.of(outputs["result"], window.y, window.states, rows)
+            steps = slice(window.skip, int(window.lengths[0]))
+            shown = Trajectory.of(outputs["result"], window.y, window.states, steps)
             self._trajectory = shown.in_stored_numbers(module.filter.model)
 
     def on_test_batch_end(self, *arguments: Any) -> None:

@@ -25,20 +25,20 @@ class SequenceData(LightningDataModule):
 
     Args:
         sequences: the data.
-        validation: what is held out before the test part: a share below 1, a count of sequences
-            or rows, or other sequences. 0 or None for nothing.
+        validation: what is held out before the test part: a fraction below 1, a count of
+            sequences or time steps, or other sequences. 0 or None for nothing.
         test: what is held out at the end, in the same forms.
-        by: hold out the last of each "sequence" or the last rows in "time", which the filter
-            reaches through the earlier rows. Default: sequences, if there are three or more.
-        lead_in: the most earlier rows through which it does so, from the prior. Default: all.
+        by: hold out the last of each "sequence" or the last steps in "time", which the filter
+            reaches through the earlier ones. Default: sequences, if there are three or more.
+        lead_in: the most earlier time steps through which it does so, from the prior. Default: all.
         size: the sequences in a batch, on each device.
-        window: the rows between two optimiser steps. The filter's state is carried over, and its
-            gradient cut. None for whole sequences.
-        burn_in: the rows after the prior that are not scored.
-        segment: cut training sequences into stretches this long.
-        stride: the rows between the starts of those stretches. Default: `segment`.
+        window: the time steps between two optimiser steps. The filter's state is carried over, and
+            its gradient cut. None for whole sequences.
+        burn_in: the time steps after the prior that are not scored.
+        segment: cut training sequences into segments this long.
+        stride: the time steps between the starts of those segments. Default: `segment`.
         per_epoch: the windows in an epoch. Default: one pass through the data.
-        start: a stretch starts from the "prior", or from the filter's "estimate" at its first row.
+        start: a segment starts from the "prior", or from the filter's "estimate" at that step.
             "auto" is the estimate, unless both `segment` and `burn_in` are set.
         seed: of the shuffling.
         dtype: of the batches.
@@ -84,17 +84,17 @@ class SequenceData(LightningDataModule):
         self.train = self._cut(train, stride or (None if segment == "auto" else self.segment))
 
     def _cut(self, train: Split, stride: int | None) -> Split:
-        """The sequences or stretches that have a row to score."""
+        """The sequences or segments that have a time step to score."""
         data, burn_in = _longer_than(train.skip, train.sequences), train.skip
         if self.segment is None:
             return Split(data, burn_in)
-        # A stretch that starts from an estimate needs no burn-in but that of its log.
+        # A segment that starts from an estimate needs no burn-in but that of its log.
         first = burn_in if self.from_estimates else 0
-        rows = (data.lengths - first).tolist()
+        lengths = (data.lengths - first).tolist()
         if stride is None:
-            starts = batches.spread(rows, self.segment, self.size)
+            starts = batches.spread(lengths, self.segment, self.size)
         else:
-            starts = batches.strided(rows, self.segment, stride)
+            starts = batches.strided(lengths, self.segment, stride)
         starts = [[first + start for start in own] for own in starts]
         pieces = batches.cut(data, starts, self.segment)
         if self.from_estimates:
@@ -163,5 +163,5 @@ class FileData(SequenceData):
 
 def _longer_than(burn_in: int, data: Sequences) -> Sequences:
     if not (scorable := data.lengths > burn_in).any():
-        raise ValueError(f"burn_in is {burn_in}, which leaves no row of train to score")
+        raise ValueError(f"burn_in is {burn_in}, which leaves no time step of train to score")
     return view(data, data.offsets[scorable], data.lengths[scorable])

@@ -15,7 +15,7 @@ from torchipf.evaluation.metrics import Mean
 from torchipf.evaluation.plots import Trajectory, diagnosis_figure
 from torchipf.filters import Filter
 from torchipf.model.tensors import check_count
-from torchipf.training.batches import WholeSequences, Window
+from torchipf.training.batches import WholeSequences
 from torchipf.training.objective import Objective, pooled, scores_of
 
 CHECKS = "checks.png"
@@ -49,12 +49,12 @@ def check_free_run(config: dict[str, Any], split: Split | None) -> None:
         return
     check_count("free_run", context, least=0)
     if split is None or not (split.sequences.lengths > split.skip + context).any():
-        raise ValueError(f"free_run is {context}, which leaves no row of split.test to run over")
+        raise ValueError(f"free_run is {context}, which leaves no time step of split.test")
 
 
 @torch.no_grad()
 def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: int) -> Assessment:
-    """Filter `size` sequences at a time. A free run reads only `free_run` of their rows."""
+    """Filter `size` sequences at a time. A free run reads only `free_run` time steps of each."""
     like = filter.model.prior_mean
     windows = WholeSequences(split, size, like.dtype)
     diagnosis = Diagnosis(range(len(split)), filter.model)
@@ -67,14 +67,10 @@ def assess(filter: Filter, split: Split, size: int, free_run: int | None, seed: 
             terms, result = Objective().score(filter, window, generator)
             diagnosis.add(result, window.y, window.scored, window.states, window.indices)
             if free_run is not None:
-                terms["free_run"] = _free_run(filter, window, free_run, generator)
+                forecast = Objective(forecast_mse=1.0, context=free_run)
+                terms["free_run"] = forecast.score(filter, window, generator)[0]["forecast_mse"]
             totals = pooled(totals, terms)
-            rows = slice(window.skip, int(window.lengths[0]))
-            trajectories.append(Trajectory.of(result, window.y, window.states, rows))
+            steps = slice(window.skip, int(window.lengths[0]))
+            trajectories.append(Trajectory.of(result, window.y, window.states, steps))
     scores = {name: float(value) for name, value in scores_of(totals).items()}
     return Assessment(split, scores, diagnosis, trajectories[0].in_stored_numbers(filter.model))
-
-
-def _free_run(filter: Filter, window: Window, context: int, generator: torch.Generator) -> Mean:
-    terms, _ = Objective(forecast_mse=1.0, context=context).score(filter, window, generator)
-    return terms["forecast_mse"]

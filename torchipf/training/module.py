@@ -23,12 +23,12 @@ from torchipf.training.batches import Window
 from torchipf.training.objective import Objective, pooled, scores_of
 
 _TRAINING, _SCORING, _ESTIMATING = 2, 3, 4
-# The starts of stretches are estimated anew after a pass, but at most once in so many steps.
+# The starts of segments are estimated anew after a pass, but at most once in so many steps.
 _FRESH_STEPS = 20
 _STEPS_BETWEEN_VALUES = 10
 # A window with fewer observed values than this is too noisy to be fitted on its own.
 _FEW_VALUES = 1000
-# A run is compiled from its start if this share of its steps would be worth compiling.
+# A run is compiled from its start if this fraction of its steps would be worth compiling.
 _FORESIGHT = 0.1
 
 
@@ -52,8 +52,8 @@ class FilterModule(LightningModule):
         objective: what to minimise. Default: the negative log-likelihood.
         optimizer: makes the optimiser from the parameters. Default: Adam at 0.05.
         warmup: the optimiser steps over which the learning rate rises from zero.
-        floor: the share of the learning rate to which a cosine takes it. 1 keeps it constant.
-        max_skipped: stop with an error after this many non-finite steps in a row.
+        floor: the fraction of the learning rate to which a cosine takes it. 1 keeps it constant.
+        max_skipped: stop with an error after this many consecutive non-finite steps.
         seed: of the filter's draws.
         config: plain values to store in checkpoints. `load_filter` needs `system` and `filter`.
     """
@@ -82,7 +82,7 @@ class FilterModule(LightningModule):
         self.skipped_steps = self._skipped_in_a_row = 0
         self._planned_steps: float = 0
         self._carried: Any = None
-        # The states before all stretches, and the rows that were trained on since they were found.
+        # The states before all segments, and the windows trained on since those were estimated.
         self._starts: Any = None
         self._starts_age = 0
         self._step = _Step(None)
@@ -97,11 +97,11 @@ class FilterModule(LightningModule):
         optimizer = self._optimizer(self._learned)
         steps = self._planned_steps = self.trainer.estimated_stepping_batches
 
-        def share(step: int) -> float:
+        def factor(step: int) -> float:
             cosine = (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
             return min((step + 1) / (self._warmup + 1), self._floor + (1 - self._floor) * cosine)
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     @property
@@ -139,7 +139,7 @@ class FilterModule(LightningModule):
         """The state before a window, or None for the prior."""
         if window.continues or window.origins is None:
             return self._step.origin
-        # A log's first stretch does start from the prior, which may be learnable.
+        # A log's first segment does start from the prior, which may be learnable.
         prior = self.filter.initial_state(len(window.y), generator=generator)
         is_first = window.origins.is_first.to(self.device)[window.indices]
         return prior.map(
@@ -163,12 +163,12 @@ class FilterModule(LightningModule):
         )
         step, origin = self._step, self._origin(window, generator)
         done, planned = self.trainer.fit_loop.total_batch_idx, self._planned_steps
-        with collecting_divergences() as losses, part_of(self._job(window, done, planned)):
+        with collecting_divergences() as diverged, part_of(self._job(window, done, planned)):
             terms, result = self.objective.measure(self.filter, window, origin, generator)
         loss = self.objective.loss(terms)
         if not step.evaluations:
             self._carry(result, generator)
-            self._cause = self._cause or _cause(losses, result, window)
+            self._cause = self._cause or _cause(diverged, result, window)
             self.log("train/loss", loss, prog_bar=True, batch_size=1)
         step.evaluations += 1
         if self.trainer.world_size > 1:
@@ -179,16 +179,16 @@ class FilterModule(LightningModule):
         return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self._learned)
 
     def _job(self, window: Window, done: int, planned: float) -> Job:
-        """The work by which a window is routed, after `done` of `planned` ones like it.
+        """The work that decides if a window is compiled, after `done` of `planned` like it.
 
-        The routes round differently. So this follows from the place in the run alone, and a
-        resumed run takes the routes of the unbroken one.
+        Compiled and eager steps round differently. So this follows from the place in the run
+        alone, and a resumed run makes the choices of the unbroken one.
         """
         windows = max(done + 1, _FORESIGHT * planned)
         return Job(windows * self.objective.calls(window), windows * window.y.shape[1])
 
     def _carry(self, result: FilterResult, generator: torch.Generator) -> None:
-        """Keep the state for the next window. A lost sequence starts again from the prior."""
+        """Keep the state for the next window. A diverged sequence restarts from the prior."""
         self._carried = result.state.detach()
         alive = (result.mean.sum(-1) + result.variance.sum(-1))[:, -1].isfinite()
         alive &= result.log_likelihood[:, -1].isfinite()
@@ -318,14 +318,14 @@ class FilterModule(LightningModule):
         return form.map(lambda _: tensors.pop(0).to(self.device))
 
 
-def _cause(losses: list[Divergence], result: FilterResult, window: Window) -> str | None:
-    """The sentence that says where a window lost a sequence, and through which part."""
-    lost = has_diverged(result)
-    if not losses or not lost.any():
+def _cause(divergences: list[Divergence], result: FilterResult, window: Window) -> str | None:
+    """The sentence that says where a sequence of the window diverged, and through which part."""
+    diverged = has_diverged(result)
+    if not divergences or not diverged.any():
         return None
-    step, sequence = lost.T.nonzero()[0].tolist()
-    causes = (loss.cause for loss in losses if loss.sequence == sequence and loss.cause)
+    step, sequence = diverged.T.nonzero()[0].tolist()
+    causes = (each.cause for each in divergences if each.sequence == sequence and each.cause)
     return (
-        f"The filter lost a sequence or segment at its step {window.start + step}: "
+        f"The filter diverged in a sequence or segment at its step {window.start + step}: "
         f"{next(causes, UNKNOWN_CAUSE)}. "
     )

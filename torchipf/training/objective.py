@@ -16,7 +16,8 @@ from torchipf.filters import Filter, FilterResult
 from torchipf.model.tensors import check_count
 from torchipf.training.batches import Window
 
-_ROOTS = {
+# A report gives these mean squared errors as their square roots, by these names.
+_RMSE_NAMES = {
     "state_mse": "rmse",
     "forecast_mse": "forecast_rmse",
     "distance": "distance_rmse",
@@ -29,14 +30,14 @@ class Objective:
     """The weights of the loss's terms. A likelihood is in nats for each known component.
 
     Args:
-        likelihood: −log p(yₜ | earlier rows), which needs observations alone.
+        likelihood: −log p(yₜ | earlier y), which needs observations alone.
         state_mse: the squared error of the mean against the true states, where they are known.
         state_nll: −log N(true state; mean, variance), where it is known.
         forecast_mse: the squared error of forecasts of y.
         forecast_nll: −log N(y; forecast, its variance).
-        context: the scored rows of a window that are filtered before the first forecast.
-        horizon: the rows of one forecast. The next starts from the filter's state at its end.
-            None runs free to the end of the window.
+        context: the scored time steps of a window that are filtered before the first forecast.
+        horizon: the time steps of one forecast. The next starts from the filter's state at its
+            end. None runs free to the end of the window.
     """
 
     likelihood: float = 1.0
@@ -99,9 +100,9 @@ class Objective:
         scored = window.scored
         if window.states is not None:
             truth = window.states.where(scored.unsqueeze(-1), torch.nan)
-            share = evaluation.coverage(result, truth, space=filter.model.view.space)
+            covered = evaluation.coverage(result, truth, space=filter.model.view.space)
             known = terms["state_mse"].size
-            terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
+            terms["coverage"] = Mean(torch.where(known > 0, covered * known, 0), known)
             terms["distance"] = Mean(terms["state_mse"].total, (~truth.isnan()).any(-1).sum())
         if result.ess is not None:
             terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
@@ -116,7 +117,7 @@ class Objective:
         return 1 + 2 * len(self._origins(window))
 
     def _origins(self, window: Window) -> range:
-        """The rows at which forecasts start."""
+        """The time steps at which forecasts start."""
         steps = window.y.shape[1]
         origins = range(window.skip + self.context, steps, self.horizon or steps)
         return origins if self._forecasts else range(0)
@@ -124,7 +125,7 @@ class Objective:
     def _run(
         self, filter: Filter, window: Window, state: Any, generator: torch.Generator
     ) -> tuple[FilterResult, FilterResult | None]:
-        """The filter's result, and the forecasts of the window's last rows, end to end."""
+        """The filter's result, and the forecasts of the window's last time steps, end to end."""
         steps, origins = window.y.shape[1], self._origins(window)
         results, forecasts = [], []
         for start, stop in pairwise(sorted({0, window.settling, *origins, steps})):
@@ -146,7 +147,7 @@ def pooled(totals: dict[str, Mean], terms: dict[str, Mean]) -> dict[str, Mean]:
 
 
 def scores_of(totals: dict[str, Mean]) -> dict[str, Tensor]:
-    """Pooled terms as a report names them, with squared errors as their roots."""
+    """Pooled terms as a report names them, with squared errors as RMSEs."""
     scores = {}
     for name, term in totals.items():
         if not term.size or (
@@ -156,7 +157,9 @@ def scores_of(totals: dict[str, Mean]) -> dict[str, Tensor]:
         if name == "likelihood":
             scores["log_likelihood"] = -term.value
         else:
-            scores[_ROOTS.get(name, name)] = term.value.sqrt() if name in _ROOTS else term.value
+            scores[_RMSE_NAMES.get(name, name)] = (
+                term.value.sqrt() if name in _RMSE_NAMES else term.value
+            )
     return scores
 
 

@@ -20,14 +20,14 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from torchipf.commands.cli.current_run import given_settings, leaves
 from torchipf.commands.cli.overrides import UnknownFlag
-from torchipf.commands.cli.settings import given_settings, leaves
-from torchipf.config import CONF, PACKAGE
-from torchipf.config.building import resolve
+from torchipf.config import CONF, PACKAGE, resolve
 
 FULL_ERROR = "HYDRA_FULL_ERROR"
 
-_MISTAKES = (
+# The errors whose message is enough for a user, without their type or a traceback.
+_USER_ERRORS = (
     ValueError,
     TypeError,
     OSError,
@@ -54,7 +54,7 @@ def explain(error: Exception) -> str:
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if _is_users(Path(frame.filename)):
             return f"{frame.filename}, line {frame.lineno}: {type(error).__name__}: {message}"
-    if isinstance(error, _MISTAKES):
+    if isinstance(error, _USER_ERRORS):
         return message
     return f"{type(error).__name__}: {message}\nSet {FULL_ERROR}=1 to see the traceback."
 
@@ -67,10 +67,10 @@ def one_line_warnings() -> Iterator[None]:
     def line(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> str:
         text = _as_settings(str(message))
         # A filter's warning may come with other figures for each chunk.
-        gist = re.sub(r"\d[\d.e+-]*", "", text) if issubclass(category, RuntimeWarning) else text
-        if gist in shown:
+        pattern = re.sub(r"\d[\d.e+-]*", "", text) if issubclass(category, RuntimeWarning) else text
+        if pattern in shown:
             return ""
-        shown.add(gist)
+        shown.add(pattern)
         advice = ". The setting is dtype=float64" if "float64" in text else ""
         return f"warning: {text}{advice}\n"
 

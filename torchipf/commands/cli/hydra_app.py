@@ -1,4 +1,4 @@
-"""From a command's arguments, through Hydra, to its `run(cfg)`."""
+"""From a command's arguments, through Hydra, to its `run(cfg)`. It imports no torch."""
 
 import gc
 import importlib
@@ -20,6 +20,7 @@ from omegaconf import DictConfig
 from tqdm import tqdm
 
 from torchipf.commands.cli import signals
+from torchipf.commands.cli.current_run import guarding_folder, plain
 from torchipf.commands.cli.error_messages import (
     FULL_ERROR,
     check_targets,
@@ -28,9 +29,7 @@ from torchipf.commands.cli.error_messages import (
     unknown_setting_advice,
     warn_of_unused,
 )
-from torchipf.commands.cli.output import minding_folder
 from torchipf.commands.cli.overrides import for_hydra, is_sweep
-from torchipf.commands.cli.settings import plain
 from torchipf.config import CONF
 
 
@@ -91,7 +90,7 @@ class _Job:
         sys.argv = self.argv
         os.environ[FULL_ERROR] = str(int(self.wants_traceback))
         try:
-            with minding_folder(self.launched):
+            with guarding_folder(self.launched):
                 with signals.postponed():
                     module = _imported(f"torchipf.commands.{self.command}")
                 warn_of_unused(self.command, cfg)

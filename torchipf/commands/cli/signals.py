@@ -31,7 +31,7 @@ def stopping() -> Iterator[None]:
 
 
 @contextmanager
-def noting() -> Iterator[list[int]]:
+def recording() -> Iterator[list[int]]:
     """Yield a list that gets the first signal's number. Only a second one raises `Stopped`."""
     received: list[int] = []
 
@@ -47,7 +47,7 @@ def noting() -> Iterator[list[int]]:
 @contextmanager
 def postponed() -> Iterator[None]:
     """Raise `Stopped` after the block. An import would swallow it, or abort in compiled code."""
-    with noting() as received:
+    with recording() as received:
         try:
             yield
         finally:

@@ -1,28 +1,37 @@
-"""What a command writes: its run's folder, its tables, reports and plots, and its warnings.
-
-The folder keeps what an earlier run left in it, and is removed if a failure leaves it empty.
-"""
+"""The running command's settings, and its folder, in which an earlier run's files are kept."""
 
 import errno
 import itertools
-import json
 import shutil
-import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from torchipf.files import atomic_output
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _SETTINGS = ".hydra"
-REPORT = ("table.txt", "results.json")
+
+
+def plain(cfg: DictConfig) -> dict[str, Any]:
+    """The config as dicts and lists, with every interpolation resolved."""
+    settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    return settings
+
+
+def leaves(config: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value of a nested config, with its dotted key."""
+    for key, value in config.items():
+        if isinstance(value, dict):
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def given_settings() -> list[str]:
+    """The keys that the command line sets."""
+    return [item.lstrip("+~").partition("=")[0] for item in HydraConfig.get().overrides.task]
 
 
 def run_folder() -> Path:
@@ -35,7 +44,7 @@ def claim_folder(cfg: DictConfig, names: Iterable[str], *, continuing: bool = Fa
     """Make room for the files `names` in the run's folder, and write the run's settings there.
 
     What an earlier run left under those names moves to a subfolder, unless this one is
-    `continuing` it. Call this once the settings are checked, so that a slip disturbs nothing.
+    `continuing` it. Call this once the settings are checked, so that a refusal moves nothing.
     """
     folder, hydra = run_folder(), HydraConfig.get()
     # Hydra itself would write the settings at once, over the earlier ones.
@@ -67,7 +76,7 @@ def _set_aside(folder: Path, names: Iterable[str]) -> None:
 
 
 @contextmanager
-def minding_folder(launched: float) -> Iterator[None]:
+def guarding_folder(launched: float) -> Iterator[None]:
     """Name the folder if its disk is full, and remove it if the block fails with no more to show.
 
     Only a folder that Hydra has made for this run, since the time `launched`, is ever removed.
@@ -83,45 +92,3 @@ def minding_folder(launched: float) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise OSError(f"cannot write {error.filename or folder}: {error.strerror}") from error
         raise
-
-
-def write_report(
-    text: str, document: dict[str, Any], plot_name: str, figure: "Figure | None"
-) -> None:
-    folder = run_folder()
-    # JSON has no NaN or infinity, so they become null.
-    document = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    for name, content in zip(REPORT, (text, json.dumps(document, indent=1)), strict=True):
-        with atomic_output(folder / name) as path:
-            path.write_text(content + "\n", encoding="utf-8")
-    if figure is None:
-        print(f"\nWrote table.txt and results.json in {folder}")
-        return
-    with atomic_output(folder / plot_name) as path:
-        figure.savefig(path, dpi=110)
-    print(f"\nWrote table.txt, results.json and {plot_name} in {folder}")
-
-
-def write_figure(title: str, name: str, figure: "Figure | None") -> None:
-    if figure is not None:
-        with atomic_output(run_folder() / name) as path:
-            figure.savefig(path, dpi=110)
-        print(f"{title}: {run_folder() / name}")
-
-
-def table(rows: Iterable[Sequence[Any]]) -> str:
-    """Rows as aligned text. Floats get four digits, and None is left blank."""
-    cells = [
-        ["" if c is None else f"{c:.4g}" if isinstance(c, float) else str(c) for c in row]
-        for row in rows
-    ]
-    first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
-        for name, *rest in cells
-    )
-
-
-def print_warnings(warnings: list[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
