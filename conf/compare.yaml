@@ -17,9 +17,9 @@ defaults:
 filters: [ekf, ukf, uipf, enkf]
 runs: 10
 steps: 200
-burn_in: 0    # the first rows, which are plotted but not scored
+burn_in: 0    # the first time steps, which are plotted but not scored
 start: null   # with {bias: B, variance: V}, filters start from N(truth + B + N(0, V), V)
-spin_up: 0    # rows that are simulated before that start, and dropped
+spin_up: 0    # time steps that are simulated before that start, and dropped
 inputs: null  # as {dt: 0.1, u: normal}
 seed: 0
 dtype: float32

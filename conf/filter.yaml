@@ -16,9 +16,9 @@ defaults:
 
 checkpoint: null   # from torchipf fit or train
 trust: false       # let the checkpoint run code that is not torchipf's, such as your model's file
-smooth: false      # estimate each row from the later rows too
-lag: null          # smooth with at least this many later rows, in bounded memory; null for all
-free_run: null     # read only this many rows of y in each sequence, and predict the rest
+smooth: false      # estimate each time step from the later ones too
+lag: null          # smooth with at least this many later time steps, in bounded memory; null for all
+free_run: null     # read only this many observations of each sequence, and predict the rest
 forecast: 0        # steps to predict past the end of each sequence
 future: null       # their inputs, as {dt: 0.1, u: [0, 0]}; dt is by default the median step
 output: null       # .csv, .tsv, .parquet or .npz; by default estimates.csv in the run's folder

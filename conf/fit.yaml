@@ -16,15 +16,15 @@ defaults:
   - fitting: null  # a ready-made set of all these settings
 
 split:
-  test: 0.125    # held out for the checks: a share or a count; or another record, as {path: b.csv}
+  test: 0.125    # held out for the checks: a fraction, a count, or another record as {path: b.csv}
   by: null       # sequence or time; by default sequence, if there are three or more
-  lead_in: null  # by time: earlier rows that are filtered to reach those held out; by default all
+  lead_in: null  # by time: earlier steps filtered to reach those held out; by default all
 
-refit: true            # after the checks, fit again with the rows that were held out of this record
+refit: true            # after the checks, fit again with the data that were held out of this record
 freeze: []             # parts or parameters that keep their values, as [dynamics,*.bias]
-burn_in: 0             # rows after the prior that are not scored
+burn_in: 0             # time steps after the prior that are not scored
 starts: 1              # searches, all but the first from random values around the model's
 max_evaluations: 3000  # runs of the filter after which a search gives up
-free_run: null         # also score a free run that reads only this many of the held-out rows
+free_run: null         # also score a free run that reads only this many of the held-out observations
 dtype: float64
 seed: 0                # of the initial weights, the starts and a particle filter's draws

@@ -10,7 +10,7 @@ defaults:
 
 sequences: 16
 steps: 200
-spin_up: 0    # rows that are simulated first, and dropped
+spin_up: 0    # time steps that are simulated first, and dropped
 inputs: null  # each a number, a list of numbers, or normal for standard normal draws
 output: null  # .csv, .tsv, .parquet or .npz; by default data.csv in the run's folder
 dtype: null   # float32 or float64; by default the model's own

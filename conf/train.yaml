@@ -22,24 +22,24 @@ reference: {}  # what differs in the true model that is scored, as +reference.pr
 simulation:
   sequences: 64
   steps: 200
-  spin_up: 0       # rows that are simulated first, and dropped
+  spin_up: 0       # time steps that are simulated first, and dropped
   inputs: null     # as {dt: 0.1, u: normal}
   seed: 0
 
 split:
-  validation: 0.125  # a share or a count; or another record, as {path: other.csv}
+  validation: 0.125  # a fraction or a count; or another record, as {path: other.csv}
   test: 0.125
   by: null           # sequence or time; by default sequence, if there are three or more
-  lead_in: null      # by time: earlier rows that are filtered to reach those held out; by default all
+  lead_in: null      # by time: earlier steps filtered to reach those held out; by default all
 
-batches:  # auto cuts a few long logs into stretches, and otherwise means 8, 10, null and null
+batches:  # auto cuts a few long logs into segments, and otherwise means 8, 10, null and null
   size: auto
-  window: auto     # rows between optimiser steps; null for whole sequences
-  segment: auto    # cut training sequences into stretches of this many rows,
+  window: auto     # time steps between optimiser steps; null for whole sequences
+  segment: auto    # cut training sequences into segments of this many time steps,
   stride: null     # whose starts lie this far apart
   per_epoch: auto  # windows between validations and checkpoints; null for one pass
-  start: auto      # of a stretch: estimate, the filter's own at its first row, or prior
-  burn_in: 0       # rows after the prior that are not scored
+  start: auto      # of a segment: estimate, the filter's own at that time step, or prior
+  burn_in: 0       # time steps after the prior that are not scored
 
 freeze: []  # parts or parameters that keep their values, as [dynamics,*.bias]
 
@@ -49,7 +49,7 @@ optimizer:  # any argument of its class, as optimizer.weight_decay=0.01
 
 schedule:
   warmup: 0    # steps over which the learning rate rises
-  floor: 0.05  # a cosine takes it down to this share; 1 keeps it constant
+  floor: 0.05  # a cosine takes it down to this fraction; 1 keeps it constant
 
 trainer:  # any argument of Lightning's Trainer, as trainer.max_steps=100
   max_epochs: 3
@@ -63,6 +63,6 @@ patience: null   # stop after this many validations without a lower loss
 max_skipped: 10  # stop after this many non-finite steps in a row
 resume: null     # a last.ckpt to go on from
 test: true       # score the test split before and after
-free_run: null   # also score a free run that reads only this many of the test rows
+free_run: null   # also score a free run that reads only this many of the test observations
 dtype: null      # float32 or float64; by default the model's own
 seed: 0          # of the initial weights, the shuffling and the filter's draws

@@ -7,8 +7,8 @@ state_indices: null  # the component of the state that each of those is; by defa
 time: null           # a column of times, or [date,clock]; it gives the input dt
 sequence: null       # a column of ids
 missing: null        # codes for a missing value, as [-999,inf] or {range:0}
-rows: null           # the rows of each sequence to keep, as [start,stop] from 0, without stop itself
-lags: null           # earlier rows that an input also gets, as further columns: {u:3}
+rows: null           # the time steps of each sequence to keep, as [start,stop] from 0, without stop
+lags: null           # earlier values that an input also gets, as further columns: {u:3}
 first_dt: null
 time_unit: 1.0
 date_format: null

@@ -1,6 +1,6 @@
 # @package _global_
 # Identify a real rig from its estimation record. forecast_rmse is that of a free run over the test
-# record, from the state that the filter estimates from that record's first five rows.
+# record, from the state that the filter estimates from that record's first five time steps.
 defaults:
   - override /system: cascaded_tanks
   - override /filter: ukf

@@ -7,12 +7,12 @@ defaults:
   - override /filter: uipf
 
 split:
-  validation: 0  # five parameters cannot overfit 3,636 rows
+  validation: 0  # five parameters cannot overfit 3,636 time steps
   test: 0.5
   lead_in: 200
 
-# Overlapping stretches run side by side. Each starts from the prior, and finds its position and
-# heading in the rows that are not scored.
+# Overlapping segments run side by side. Each starts from the prior, and finds its position and
+# heading in the time steps that are not scored.
 batches:
   size: 64
   segment: 250

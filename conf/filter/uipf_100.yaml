@@ -1,4 +1,4 @@
-# The default filter with enough particles to hold two peaks in a small state.
+# The default filter with enough particles to hold two modes in a small state.
 defaults:
   - uipf
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# Fit the Silverbox to its estimation rows. free_run_rmse is the benchmark's score on the "arrow".
+# Fit the Silverbox to its estimation record. free_run_rmse is the benchmark's score on the "arrow".
 
 defaults:
   - override /system: silverbox

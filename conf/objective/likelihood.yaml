@@ -4,5 +4,5 @@ state_mse: 0.0
 state_nll: 0.0
 forecast_mse: 0.0
 forecast_nll: 0.0
-context: 0     # rows of a window that are filtered before the first forecast
-horizon: null  # rows of one forecast; null runs free to the end of the window
+context: 0     # time steps of a window that are filtered before the first forecast
+horizon: null  # time steps of one forecast; null runs free to the end of the window

@@ -1,5 +1,5 @@
 # @package _global_
-# Fused, graph and eager execution on CUDA beside this machine's CPU, for a 16 GB card and 15 minutes.
+# Compiled, graph and eager runs on CUDA beside this machine's CPU, for a 16 GB GPU and 15 minutes.
 peers: [dynamax]
 execution: [fused, cuda_graph, torch]
 beside_cpu: true

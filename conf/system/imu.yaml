@@ -1,2 +1,2 @@
-# The orientation of an IMU. torchipf.systems.imu_rows makes its rows from the three sensors.
+# The orientation of an IMU. torchipf.systems.imu_rows makes its data from the three sensors.
 _target_: torchipf.systems.imu

@@ -1,4 +1,4 @@
-# A ring of 40 whose field is any quadratic in five neighbouring components, started at zero.
+# 40 states on a ring, whose field is any quadratic in five neighbours, started at zero.
 _target_: torchipf.systems.fully_observed
 dynamics:
   _target_: torchipf.nn.RK4
