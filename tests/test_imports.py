@@ -18,8 +18,13 @@ def imported_by(*arguments):
 @pytest.mark.parametrize("words", ["--help", "train --help"])
 def test_help_imports_nothing_heavy(words):
     printed, modules = imported_by("-m", "torchipf", *words.split())
-    assert printed.startswith("usage: torchipf") and "torchipf.commands.entry" in modules
+    assert printed.startswith("usage: torchipf") and "torchipf.commands.cli.main" in modules
     assert not modules & {"torch", "numpy", "hydra", "omegaconf"}
+
+
+def test_a_command_is_composed_before_torch_is_imported():
+    printed, modules = imported_by("-m", "torchipf", "train", "--cfg", "job")
+    assert "max_epochs" in printed and "torch" not in modules
 
 
 def test_the_library_and_its_diagnosis_import_little_besides_torch():
@@ -30,7 +35,7 @@ def test_the_library_and_its_diagnosis_import_little_besides_torch():
         "ipf.evaluation.diagnose(ipf.UKFBank(model)(y), y)",
     )
     heavy = {"torch._dynamo", "sympy", "lightning", "hydra", "pandas", "matplotlib", "scipy"}
-    assert "torchipf.evaluation.fit" in modules and not modules & heavy
+    assert "torchipf.evaluation.diagnosis" in modules and not modules & heavy
 
 
 def test_every_name_is_listed_and_no_other_resolves():

@@ -12,6 +12,7 @@ _MOVED = {
     "filters.driver": "filters.base",
     "filters.localisation": "filters.ensemble",
     "filters.results": "results",
+    "fitting.result": "fitting.estimation",
     "fusion": "compiler",
     "model.inner_noise": "model.noise model.conditional",
     "model.laws": "model.conditional",
@@ -37,6 +38,9 @@ _MOVED = {
     "systems.robot": "systems.labyrinth",
     "systems.tanks": "systems.cascaded_tanks",
     "systems.two_peaked": "systems.bimodal",
+    "training.figures": "evaluation.plots",
+    "training.stretches": "training.batches",
+    "training.windows": "config.splits training.batches",
 }
 # The modules that still exist, and where the names that have left them are now.
 _LEFT = {"model": "simulation", "model.tensors": "runtime.trees"}

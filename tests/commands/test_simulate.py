@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchipf as ipf
+from torchipf.config import sources
 from torchipf.files import read_sequences
 from torchipf.files.errors import LIMITS
-from torchipf.training import sources
 
 
 def test_a_data_set_has_the_models_moments_and_inputs(torchipf):
@@ -34,7 +34,7 @@ def test_the_seed_decides_the_data_and_each_run_has_its_own_folder(torchipf):
         ("system.size=40 dtype=float64", "bytes", 16 * 200 * 63 * 17),
     ],
 )
-def test_a_data_set_that_could_not_be_read_is_refused_after_one_row(
+def test_a_data_set_that_could_not_be_read_is_refused_after_one_time_step(
     torchipf, monkeypatch, words, unit, limit
 ):
     def simulate(model, steps, *arguments, **options):

@@ -3,30 +3,93 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchipf.compiler.policy import Job, part_of
-from torchipf.evaluation.calibration import Calibration
-from torchipf.evaluation.metrics import active_rows
+from torchipf.evaluation.diagnosis import Diagnosis, search_warnings
+from torchipf.evaluation.metrics import active_steps
 from torchipf.filters import Filter, FilterResult
-from torchipf.filters.kalman import KalmanBank
 from torchipf.fitting import parameters
-from torchipf.fitting.curvature import Curvature, examine
-from torchipf.fitting.likelihood import Array, Likelihood, Point
-from torchipf.fitting.result import FitResult
-from torchipf.fitting.search import Summit, climb
+from torchipf.fitting.likelihood import Likelihood, Point
+from torchipf.fitting.search import maximise
+from torchipf.fitting.standard_errors import curvature_at, estimates_with_errors
 from torchipf.model import Gaussian
 from torchipf.model.tensors import Inputs, check_count
 
-# The curvature of a rough likelihood takes a few runs for each pair of parameters.
+# A result prints this many of the correlations that are this strong.
+_MOST_PAIRS, _STRONG = 5, 0.9
+# The curvature of a noisy likelihood takes a few runs for each pair of parameters.
 _MOST_PARAMETERS, _MOST_WITH_DRAWS = 1000, 50
 # Any fit runs the filter often enough to be worth compiling.
 _JOB = Job(calls=1000, steps=1000)
 _START_TRIES = 10
+
+
+@dataclass(frozen=True, repr=False)
+class FitResult:
+    """Fitted values, and how far to trust them. It prints as a table.
+
+    Attributes:
+        values: by name. Noise is given as variances, and a parameter `log_x` as x.
+        standard_errors: in the same units, from the Hessian of the log-likelihood. They are
+            infinite for the `undetermined` and NaN for the `vanished`.
+        correlations: of the estimates, as `correlations[first][second]`.
+        log_likelihood: the sum over all scored time steps.
+        converged: whether the search ended at a maximum.
+        undetermined: the names that can change, alone or together, at no cost in likelihood.
+        vanished: the names of variances, and of other positive values, that went to zero.
+        warnings: sentences on whatever should lessen trust in the result.
+        evaluations: how often the filter ran.
+    """
+
+    values: dict[str, float]
+    standard_errors: dict[str, float]
+    correlations: dict[str, dict[str, float]]
+    log_likelihood: float
+    converged: bool
+    undetermined: list[str]
+    vanished: list[str]
+    warnings: list[str]
+    evaluations: int
+
+    def __repr__(self) -> str:
+        width = max(map(len, ["parameter", *self.values]))
+        lines = [f"{'parameter':<{width}}  {'value':>12}  {'standard error':>14}"]
+        for name, value in self.values.items():
+            lines.append(
+                f"{name:<{width}}  {self._digits(name, value):>12}  {self._error(name):>14}"
+            )
+        outcome = "converged" if self.converged else "NOT converged"
+        lines += [
+            "",
+            f"log-likelihood {self.log_likelihood:.2f}, {outcome} after {self.evaluations} runs",
+            *self._strong_correlations(),
+            *(f"warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(lines)
+
+    def _digits(self, name: str, value: float) -> str:
+        """At least four digits, and as many as the standard error makes meaningful."""
+        error = self.standard_errors[name]
+        known = math.log10(abs(value) / error) if value and 0 < error < math.inf else 0
+        return f"{value:.{min(max(math.ceil(known) + 1, 4), 10)}g}"
+
+    def _error(self, name: str) -> str:
+        if name in self.vanished or name in self.undetermined:
+            return "at zero" if name in self.vanished else "undetermined"
+        return f"{self.standard_errors[name]:.3g}"
+
+    def _strong_correlations(self) -> list[str]:
+        pairs = [(self.correlations[a][b], a, b) for a, b in combinations(self.values, 2)]
+        strong = sorted(
+            (pair for pair in pairs if abs(pair[0]) > _STRONG), key=lambda p: -abs(p[0])
+        )
+        return [f"correlation {r:+.3f} of {a} and {b}" for r, a, b in strong[:_MOST_PAIRS]]
 
 
 def fit(
@@ -42,7 +105,7 @@ def fit(
     max_evaluations: int = 3000,
     seed: int = 0,
 ) -> FitResult:
-    """Set the model's parameters, in place, to those that maximise Σₜ log p(yₜ | earlier rows).
+    """Set the model's parameters, in place, to those that maximise Σₜ log p(yₜ | earlier y).
 
     It needs no learning rate or scale, and works in float64 where the model can.
 
@@ -50,7 +113,7 @@ def fit(
         filter: any filter. A particle filter's result has a Monte Carlo error too.
         y: (batch, time, m), with `inputs`, `lengths` and `prior` as for the filter's call.
         freeze: parts or parameters that keep their values, as `["dynamics", "*.bias"]`.
-        burn_in: the first rows of each sequence, which are filtered but not scored.
+        burn_in: the first time steps of each sequence, which are filtered but not scored.
         starts: the searches, of which the best is kept. The first starts from the model's values,
             and the others from random ones around them.
         max_evaluations: the runs of the filter after which a search gives up.
@@ -67,14 +130,14 @@ def fit(
     check_count("starts", starts)
     check_count("max_evaluations", max_evaluations)
     check_count("seed", seed, least=0)
-    scored, is_random = _scored(y, lengths, burn_in), not isinstance(filter, KalmanBank)
+    scored, is_random = _scored(y, lengths, burn_in), filter.is_random
 
-    with _learning(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
+    with _freezing(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
 
         def run(generator: torch.Generator) -> FilterResult:
             return filter(data, inputs, lengths, prior, generator=generator)
 
-        likelihood, warnings = Likelihood(filter, run, scored, seed), []
+        likelihood, fallback = Likelihood(filter, run, scored, seed), None
         try:
             precision.enter_context(_in_float64(filter))
             data = y.double()
@@ -83,51 +146,49 @@ def fit(
             precision.close()
             data = y.to(likelihood.parameters[0].dtype)
             first = likelihood.start()
-            warnings.append(
-                f"the model does not run in float64, so rounding in {data.dtype} limits the fit. "
-                "Make its constants buffers, or float64"
-            )
+            fallback = data.dtype
         try:
             points = _starts(likelihood, first, starts, seed)
-            summits = [climb(likelihood, point, max_evaluations, is_random) for point in points]
-            summit = max(summits, key=lambda each: each.point.value)
-            curvature = examine(likelihood, summit, is_random)
+            searches = [maximise(likelihood, point, max_evaluations, is_random) for point in points]
+            best = max(searches, key=lambda each: each.point.value)
+            curvature = curvature_at(likelihood, best, is_random)
         except BaseException:
             likelihood.move_to(first.x)
             raise
 
         with torch.no_grad():
             result = likelihood.result(curvature.x)
-        calibration = Calibration(filter.model, len(y))
-        calibration.add(result, data, scored)
-        estimates = _estimates(filter.model, likelihood, curvature)
+        diagnosis = Diagnosis(range(len(y)), filter.model)
+        diagnosis.add(result, data, scored)
+        estimates = estimates_with_errors(filter.model, likelihood, curvature)
 
-    warnings += _doubts(summit, summits, curvature, estimates)
-    if correlated := calibration.correlation():
-        warnings.append(
-            f"{correlated}. The standard errors may then be too small. If a sensor's errors "
-            "persist, fit torchipf.with_sensor_error(model), which in a command is "
-            "sensor_error=coloured"
-        )
+    warnings = search_warnings(
+        dtype=fallback,
+        finished=best.finished,
+        is_maximum=curvature.is_maximum,
+        undetermined=estimates["undetermined"],
+        vanished=estimates["vanished"],
+        maxima=[each.point.value for each in searches],
+    )
     return FitResult(
         **estimates,
         log_likelihood=float(result.log_likelihood[scored].sum()),
-        converged=summit.settled and curvature.is_maximum,
-        warnings=warnings,
+        converged=best.finished and curvature.is_maximum,
+        warnings=[*warnings, *diagnosis.standard_error_warnings()],
         evaluations=likelihood.evaluations,
     )
 
 
 def _scored(y: Tensor, lengths: Tensor | Sequence[int] | None, burn_in: int) -> Tensor:
-    scored = active_rows(y, lengths) & (torch.arange(y.shape[1], device=y.device) >= burn_in)
+    scored = active_steps(y, lengths) & (torch.arange(y.shape[1], device=y.device) >= burn_in)
     if y[scored].isnan().all():
-        after = f" after the burn_in of {burn_in} rows" if burn_in else ""
+        after = f" after the burn_in of {burn_in} time steps" if burn_in else ""
         raise ValueError(f"y has no observed value to fit{after}")
     return scored
 
 
 @contextmanager
-def _learning(filter: Filter, freeze: Iterable[str], is_random: bool) -> Iterator[None]:
+def _freezing(filter: Filter, freeze: Iterable[str], is_random: bool) -> Iterator[None]:
     """Freeze for the block alone, and refuse too few or too many parameters."""
     learnable = [parameter for parameter in filter.parameters() if parameter.requires_grad]
     try:
@@ -170,55 +231,3 @@ def _starts(likelihood: Likelihood, first: Point, count: int, seed: int) -> Iter
         move = spread * random.standard_normal(len(spread))
         tries = (likelihood.at(first.x + move / 2**k) for k in range(_START_TRIES))
         yield next((point for point in tries if math.isfinite(point.value)), first)
-
-
-@torch.enable_grad()
-def _estimates(model: nn.Module, likelihood: Likelihood, curvature: Curvature) -> dict[str, Any]:
-    """The values as they are printed, with the covariance carried into their units."""
-    shown = parameters.learned_tensors(model)
-    names = list(shown)
-    slopes = np.array([likelihood.slopes(value) for value in shown.values()])
-    slopes = slopes.reshape(len(names), len(curvature.x))
-    root = slopes @ curvature.root
-    errors = np.linalg.norm(root, axis=1)
-    vanished = (np.abs(slopes) @ curvature.vanished > 0) & (errors == 0)
-    # Rounding leaves a little of every parameter in a flat direction.
-    undetermined = np.linalg.norm(slopes @ curvature.flat, axis=1) > 0.01 * errors
-    errors = np.where(vanished, np.nan, np.where(undetermined, np.inf, errors))
-    with np.errstate(invalid="ignore"):
-        root /= np.where(undetermined, np.nan, errors)[:, None]
-
-    def named(values: Array) -> dict[str, float]:
-        return dict(zip(names, values.tolist(), strict=True))
-
-    return {
-        "values": {name: value.item() for name, value in shown.items()},
-        "standard_errors": named(errors),
-        "correlations": dict(zip(names, map(named, root @ root.T), strict=True)),
-        "undetermined": [names[i] for i in np.flatnonzero(undetermined & ~vanished)],
-        "vanished": [names[i] for i in np.flatnonzero(vanished)],
-    }
-
-
-def _doubts(
-    summit: Summit, summits: list[Summit], curvature: Curvature, estimates: dict[str, Any]
-) -> Iterator[str]:
-    if not summit.settled:
-        yield "the search was still climbing when it gave up. Raise max_evaluations"
-    elif not curvature.is_maximum:
-        yield (
-            "the search stalled where the likelihood has no smooth maximum, so the standard errors "
-            "are rough. Try more starts or more particles, and smooth any jump in the model"
-        )
-    if names := estimates["undetermined"]:
-        yield f"the data do not determine {', '.join(names)}. Freeze some of these, or add data"
-    if names := estimates["vanished"]:
-        yield (
-            f"{', '.join(names)} went to zero: the data are explained as well without. "
-            "The other standard errors take that as known"
-        )
-    if lower := [each.point.value for each in summits if each.point.value < summit.point.value - 1]:
-        yield (
-            f"{len(lower)} of {len(summits)} starts ended lower, the nearest by "
-            f"{summit.point.value - max(lower):.1f} nats, so a higher maximum may remain"
-        )

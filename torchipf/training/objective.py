@@ -3,19 +3,21 @@
 import math
 from dataclasses import asdict, dataclass, fields
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchipf import evaluation
 from torchipf.checks.arguments import at_time
+from torchipf.config.sources import needed_lengths
+from torchipf.evaluation.metrics import Mean, gaussian_errors, is_position
 from torchipf.filters import Filter, FilterResult
 from torchipf.model.tensors import check_count
-from torchipf.spaces import Space
-from torchipf.training.windows import Window, needed_lengths
+from torchipf.training.batches import Window
 
-_ROOTS = {
+# A report gives these mean squared errors as their square roots, by these names.
+_RMSE_NAMES = {
     "state_mse": "rmse",
     "forecast_mse": "forecast_rmse",
     "distance": "distance_rmse",
@@ -23,33 +25,19 @@ _ROOTS = {
 }
 
 
-class Mean(NamedTuple):
-    """An average that can be pooled with others of different sizes."""
-
-    total: Tensor
-    size: Tensor
-
-    @property
-    def value(self) -> Tensor:
-        return self.total / self.size.clamp_min(1)
-
-    def pooled(self, other: "Mean") -> "Mean":
-        return Mean(self.total + other.total, self.size + other.size)
-
-
 @dataclass(frozen=True)
 class Objective:
     """The weights of the loss's terms. A likelihood is in nats for each known component.
 
     Args:
-        likelihood: −log p(yₜ | earlier rows), which needs observations alone.
+        likelihood: −log p(yₜ | earlier y), which needs observations alone.
         state_mse: the squared error of the mean against the true states, where they are known.
         state_nll: −log N(true state; mean, variance), where it is known.
         forecast_mse: the squared error of forecasts of y.
         forecast_nll: −log N(y; forecast, its variance).
-        context: the scored rows of a window that are filtered before the first forecast.
-        horizon: the rows of one forecast. The next starts from the filter's state at its end.
-            None runs free to the end of the window.
+        context: the scored time steps of a window that are filtered before the first forecast.
+        horizon: the time steps of one forecast. The next starts from the filter's state at its
+            end. None runs free to the end of the window.
     """
 
     likelihood: float = 1.0
@@ -112,9 +100,9 @@ class Objective:
         scored = window.scored
         if window.states is not None:
             truth = window.states.where(scored.unsqueeze(-1), torch.nan)
-            share = evaluation.coverage(result, truth, space=filter.model.view.space)
+            covered = evaluation.coverage(result, truth, space=filter.model.view.space)
             known = terms["state_mse"].size
-            terms["coverage"] = Mean(torch.where(known > 0, share * known, 0), known)
+            terms["coverage"] = Mean(torch.where(known > 0, covered * known, 0), known)
             terms["distance"] = Mean(terms["state_mse"].total, (~truth.isnan()).any(-1).sum())
         if result.ess is not None:
             terms["ess"] = Mean(result.ess[scored].sum(), scored.sum())
@@ -129,7 +117,7 @@ class Objective:
         return 1 + 2 * len(self._origins(window))
 
     def _origins(self, window: Window) -> range:
-        """The rows at which forecasts start."""
+        """The time steps at which forecasts start."""
         steps = window.y.shape[1]
         origins = range(window.skip + self.context, steps, self.horizon or steps)
         return origins if self._forecasts else range(0)
@@ -137,7 +125,7 @@ class Objective:
     def _run(
         self, filter: Filter, window: Window, state: Any, generator: torch.Generator
     ) -> tuple[FilterResult, FilterResult | None]:
-        """The filter's result, and the forecasts of the window's last rows, end to end."""
+        """The filter's result, and the forecasts of the window's last time steps, end to end."""
         steps, origins = window.y.shape[1], self._origins(window)
         results, forecasts = [], []
         for start, stop in pairwise(sorted({0, window.settling, *origins, steps})):
@@ -159,7 +147,7 @@ def pooled(totals: dict[str, Mean], terms: dict[str, Mean]) -> dict[str, Mean]:
 
 
 def scores_of(totals: dict[str, Mean]) -> dict[str, Tensor]:
-    """Pooled terms as a report names them, with squared errors as their roots."""
+    """Pooled terms as a report names them, with squared errors as RMSEs."""
     scores = {}
     for name, term in totals.items():
         if not term.size or (
@@ -169,7 +157,9 @@ def scores_of(totals: dict[str, Mean]) -> dict[str, Tensor]:
         if name == "likelihood":
             scores["log_likelihood"] = -term.value
         else:
-            scores[_ROOTS.get(name, name)] = term.value.sqrt() if name in _ROOTS else term.value
+            scores[_RMSE_NAMES.get(name, name)] = (
+                term.value.sqrt() if name in _RMSE_NAMES else term.value
+            )
     return scores
 
 
@@ -179,18 +169,3 @@ def _joined(results: list[FilterResult]) -> FilterResult:
         pieces = [getattr(result, name) for result in results]
         joined[name] = None if pieces[0] is None else torch.cat(pieces, 1)
     return FilterResult(**joined)
-
-
-def gaussian_errors(
-    mean: Tensor, variance: Tensor, truth: Tensor, rows: Tensor, space: Space
-) -> tuple[Mean, Mean]:
-    """The squared error and the Gaussian negative log density, over the known entries."""
-    known = space.observed(truth) & rows.unsqueeze(-1)
-    square, variance = space.difference(truth, mean)[known].square(), variance[known]
-    density = (square / variance + (math.tau * variance).log()) / 2
-    return Mean(square.sum(), known.sum()), Mean(density.sum(), known.sum())
-
-
-def is_position(values: Tensor | int, rows: Tensor | int) -> bool:
-    """Whether rows have two or three true components, whose error is then also a distance."""
-    return bool(rows > 0 and values in (2 * rows, 3 * rows))
