@@ -118,17 +118,17 @@ def _supplied_drops(part: Map, x: Tensor, inputs: Inputs) -> bool:
     if any(_contradicted([along], lambda step: [mixtures(x + step * direction).detach()], x)):
         return True
 
-    # A Jacobian may be approximate, so it answers only for what it reads and its function bends by.
+    # A Jacobian may be approximate, so only what it reads and the curvature depends on counts.
     read = {_key(get_gradient_edge(tensor)) for tensor in observer.tracked}
     cut = read - set(map(_key, _graph(total, since, x)[1]))
-    lost = [edge for edge in _graph(part(x, inputs), since, x)[1] if _key(edge) in cut]
-    if not lost:
+    detached = [edge for edge in _graph(part(x, inputs), since, x)[1] if _key(edge) in cut]
+    if not detached:
         return False
 
     def gradients(distance: float) -> list[Tensor]:
-        return _gradients(_mixture(part(x + distance * direction, inputs)), lost)
+        return _gradients(_mixture(part(x + distance * direction, inputs)), detached)
 
-    return any(_contradicted([x.new_zeros(())] * len(lost), gradients, x))
+    return any(_contradicted([x.new_zeros(())] * len(detached), gradients, x))
 
 
 def _contradicted(

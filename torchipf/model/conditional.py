@@ -287,8 +287,10 @@ class NonAdditiveStage(Stage):
         if jacobians:
             # The zero gives autograd a path, even if the function has no use for the noise.
             value, slope = value_and_jacobian(lambda w: at(w) + 0 * w[..., :1], mean, size)
-            rows = noise_root @ self.in_chart(slope, value).mT
-            return self.function, _Propagated(rows.new_zeros(rows.shape[-1]), rows)
+            deviations = noise_root @ self.in_chart(slope, value).mT
+            return self.function, _Propagated(
+                deviations.new_zeros(deviations.shape[-1]), deviations
+            )
         values = at(linalg.sigma_points(mean, noise_root, _SPREAD))
         lift = (math.sqrt(2 * noise.size / 3) - 1) / noise.size  # That of a UKF with β = 2.
         steps = self.space.minus(values, values[..., :1, :])
