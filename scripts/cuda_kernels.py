@@ -15,7 +15,7 @@ from unittest import mock
 import torch
 
 import torchipf as ipf
-from torchipf.checks.shapes import check_shapes
+from torchipf.checks.probe import check_shapes
 from torchipf.compiler import route
 from torchipf.compiler.backends import KERNELS, cuda, nvidia
 from torchipf.compiler.ir.program import Program

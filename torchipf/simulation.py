@@ -7,7 +7,7 @@ from torch import Tensor
 from torchipf import checks
 from torchipf.checks.arguments import at_time, batched_prior, checked_inputs
 from torchipf.compiler import Scan, policy
-from torchipf.compiler.draws import Generators
+from torchipf.compiler.scan import Generators
 from torchipf.model.gaussian import Gaussian, draw_point
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, check_count

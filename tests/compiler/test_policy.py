@@ -13,8 +13,8 @@ from torch.testing import assert_close
 import torchipf as ipf
 from tests.compiler.routes import assert_routes_agree
 from tests.textbook import column, scalar, seeded
-from torchipf.compiler import draws
 from torchipf.compiler.loop import Loop
+from torchipf.compiler.scan import draw_block, uniform
 from torchipf.compiler.trace.symbolic import RULES
 
 Y = column(1, 2, 0.5, 1)
@@ -177,9 +177,9 @@ def test_whole_numbers_that_the_type_would_round_stay_eager():
 @pytest.mark.parametrize("generator", [lambda: seeded(0)[0], lambda: seeded(0, 1, 2)])
 def test_a_block_holds_the_draws_of_its_time_steps(dtype, generator):
     like, shapes, source = torch.zeros(3, dtype=dtype), [(1,), (2, 37)], generator()
-    rows = [[draws.uniform((3, *shape), like, source) for shape in shapes] for _ in range(50)]
+    rows = [[uniform((3, *shape), like, source) for shape in shapes] for _ in range(50)]
     expected = [torch.stack(column, 1) for column in zip(*rows, strict=True)]
-    assert_close(draws.block(shapes, 50, like, generator()), expected, rtol=0, atol=0)
+    assert_close(draw_block(shapes, 50, like, generator()), expected, rtol=0, atol=0)
 
 
 def branching(x):

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchipf as ipf
 from tests.textbook import BANKS, RANDOM, Linear, column, pendulum, scalar, seeded, swing
-from torchipf.compiler.draws import uniform
+from torchipf.compiler.scan import uniform
 from torchipf.linalg.factors import solve_factor
 from torchipf.linalg.orthogonal import folded
 from torchipf.model.disturbance import Disturbance

@@ -4,8 +4,8 @@ from torch.testing import assert_close
 
 import torchipf as ipf
 from tests.textbook import scalar
+from torchipf.filters.bootstrap import as_points
 from torchipf.filters.particles import Particles
-from torchipf.filters.points import as_points
 from torchipf.filters.resampling import SCHEMES, invert
 
 

@@ -5,8 +5,8 @@ kin before the loop, and `check_result` after it. A check may raise or warn, and
 a step computes.
 """
 
+from torchipf.checks.failures import check_result, check_simulation, check_step_result
 from torchipf.checks.model import check_first_step, check_model, check_simulated_model
-from torchipf.checks.results import check_result, check_simulation, check_step_result
 
 __all__ = [
     "check_first_step",

@@ -1,4 +1,4 @@
-"""Naming the sequences that diverged in a call, and the part of the model that caused it."""
+"""What is checked once a loop has run, and the diagnosis of a sequence that diverged."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from torchipf.checks.arguments import Series
+from torchipf.checks.gradients import GuardedCall, guard
+from torchipf.checks.model import check_covariances, gradient_flaw
+from torchipf.checks.precision import warn_of_rounding
 from torchipf.linalg import diagonal
-from torchipf.model.noise import ConstantNoise, FixedNoise
-from torchipf.model.state_space import StateSpaceModel, View
-from torchipf.model.tensors import Inputs, check_covariance
+from torchipf.model.state_space import StateSpaceModel
+from torchipf.model.tensors import Inputs
 from torchipf.results import FilterResult, LostSequenceWarning, fields_of
-from torchipf.runtime.modes import known_finite
+from torchipf.runtime.modes import known_finite, readable
 from torchipf.runtime.trees import TensorGroup
 
 UNKNOWN_CAUSE = (
@@ -23,6 +25,55 @@ UNKNOWN_CAUSE = (
     "model"
 )
 _EXAMINED = 10
+# The states that are tried. They spread wider than the estimate, as sigma points and particles do.
+_STATES, _SPREAD = 64, 1.5
+
+
+def check_result(
+    filter: Any, start: TensorGroup, series: Series, filtered: FilterResult, result: FilterResult
+) -> None:
+    """Report divergence and rounding. The `result` is the `filtered` one, or the smoother's."""
+    if readable(series.y):
+        _report_divergence(filter, start, series, filtered)
+        warn_of_rounding(result, series.y)
+        _guard_gradient(filter, start, series, filtered.mean, result)
+
+
+def check_step_result(
+    filter: Any, start: TensorGroup, now: Series, result: FilterResult, is_first: bool
+) -> None:
+    """Only the first step of its kind reads from the device."""
+    if readable(now.y):
+        if is_first:
+            warn_of_rounding(result, now.y)
+        if torch.is_grad_enabled() and filter.takes_jacobians():
+            _guard_gradient(filter, start, now.as_sequence(), result.mean.unsqueeze(1), result)
+
+
+def _guard_gradient(
+    filter: Any, start: TensorGroup, series: Series, means: Tensor, result: FilterResult
+) -> None:
+    """Have the backward pass speak up where a second derivative fails it."""
+    if torch.is_grad_enabled() and filter.takes_jacobians():
+        call = GuardedCall(series, start, means.detach())
+        guard(filter.model, result, call, gradient_flaw(filter, start))
+
+
+def check_simulation(
+    model: StateSpaceModel, start: Tensor, inputs: Inputs, states: Tensor, observations: Tensor
+) -> None:
+    """Refuse a simulation that is not finite, and name the cause."""
+    diverged = ~torch.cat([states, observations], -1).isfinite().all(-1)
+    if readable(diverged) and diverged.any():
+        step, sequence = diverged.T.nonzero()[0].tolist()
+        before = (states[:, step - 1] if step else start)[sequence].detach()
+        now = {key: value[sequence, step] for key, value in inputs.items()}
+        cause = _diagnose_step(model, before, before.new_zeros(model.degrees_of_freedom), now) or (
+            "the dynamics diverged, an input is not finite, or a noise returned no covariance"
+        )
+        raise ValueError(
+            f"the simulation of sequence {sequence} is not finite at step {step}: {cause}"
+        )
 
 
 class Divergence(NamedTuple):
@@ -63,7 +114,7 @@ def describe(divergences: Sequence[Divergence]) -> str:
     return f"{places}{f' and {rest:,} more' if rest > 0 else ''}: {causes}"
 
 
-def report_divergence(
+def _report_divergence(
     filter: Any, start: TensorGroup, series: Series, result: FilterResult
 ) -> None:
     """Raise if an indefinite noise is the cause, and otherwise warn."""
@@ -83,7 +134,7 @@ def report_divergence(
                 check_covariances(
                     model.view, mean, inputs, f" for sequence {sequence} at step {step}"
                 )
-                if found := diagnose_step(model, mean, variance, inputs, jacobians=jacobians):
+                if found := _diagnose_step(model, mean, variance, inputs, jacobians=jacobians):
                     return found
         return None
 
@@ -101,25 +152,8 @@ def report_divergence(
     warnings.warn(message, LostSequenceWarning, stacklevel=3)
 
 
-def check_covariances(
-    view: View, x: Tensor | None = None, inputs: Inputs | None = None, at: str = ""
-) -> None:
-    """Refuse an indefinite noise: a constant one, or given x, one that is a function."""
-    for part in (view.dynamics.noise, view.observation.noise):
-        if isinstance(part.function, FixedNoise):
-            check_covariance(part.name, part.function())
-        elif x is not None and not isinstance(part.function, ConstantNoise):
-            value = part.evaluate(x, inputs or {})
-            if isinstance(value, Tensor) and value.isfinite().all():
-                check_covariance(f"what {part.name} returned{at}", value)
-
-
-# The states that are tried. They spread wider than the estimate, as sigma points and particles do.
-_STATES, _SPREAD = 64, 1.5
-
-
 @torch.no_grad()
-def diagnose_step(
+def _diagnose_step(
     model: StateSpaceModel,
     mean: Tensor,
     variance: Tensor,

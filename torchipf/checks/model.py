@@ -15,19 +15,17 @@ from torch.distributions import MultivariateNormal
 
 from torchipf import compiler, linalg
 from torchipf.checks.arguments import Series, at_time
-from torchipf.checks.failures import check_covariances
 from torchipf.checks.gradients import missing_curvature, noise_mean, squared
 from torchipf.checks.independence import check_independence
 from torchipf.checks.precision import rounded_input
-from torchipf.checks.probe import Probe, first_states, self_checks
-from torchipf.checks.shapes import check_shapes
+from torchipf.checks.probe import Probe, check_shapes, first_states, self_checks
 from torchipf.compiler.trace.capture import Capture
 from torchipf.model.conditional import Stage
 from torchipf.model.disturbance import Disturbance
 from torchipf.model.functions import Map, NoiseSource, Part
-from torchipf.model.noise import ConstantNoise
+from torchipf.model.noise import ConstantNoise, FixedNoise
 from torchipf.model.state_space import StateSpaceModel, View
-from torchipf.model.tensors import Inputs
+from torchipf.model.tensors import Inputs, check_covariance
 from torchipf.runtime import internals
 from torchipf.runtime.internals import twin
 from torchipf.runtime.modes import readable, transformed
@@ -293,3 +291,16 @@ def require_density(stage: Stage, x: Tensor, inputs: Inputs, size: int, user: st
 def check_model_type(model: object) -> None:
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
+
+
+def check_covariances(
+    view: View, x: Tensor | None = None, inputs: Inputs | None = None, at: str = ""
+) -> None:
+    """Refuse an indefinite noise: a constant one, or given x, one that is a function."""
+    for part in (view.dynamics.noise, view.observation.noise):
+        if isinstance(part.function, FixedNoise):
+            check_covariance(part.name, part.function())
+        elif x is not None and not isinstance(part.function, ConstantNoise):
+            value = part.evaluate(x, inputs or {})
+            if isinstance(value, Tensor) and value.isfinite().all():
+                check_covariance(f"what {part.name} returned{at}", value)

@@ -12,7 +12,7 @@ from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.route import Route
 from torchipf.compiler.routines import routine
 from torchipf.compiler.scan import Scan
-from torchipf.compiler.trace.reach import Recorded
+from torchipf.compiler.trace.capture import Recorded
 from torchipf.compiler.trace.recording import Call
 from torchipf.compiler.trace.regions import degree, mapped, primitive, value_and_jacobian
 from torchipf.compiler.trace.replay import is_recorded, replayed

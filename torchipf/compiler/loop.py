@@ -10,12 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf.compiler import draws
 from torchipf.compiler.backends import KERNELS
 from torchipf.compiler.backends.kernel import Kernel
-from torchipf.compiler.eager_backward import EagerBackward
 from torchipf.compiler.ir.graph import NotCompilable
-from torchipf.compiler.scan import Scan
+from torchipf.compiler.reference import EagerBackward
+from torchipf.compiler.scan import Generators, Scan, draw_block
 from torchipf.compiler.trace.capture import Capture
 from torchipf.compiler.trace.step import Trace
 from torchipf.runtime import trees
@@ -71,13 +70,13 @@ class Loop:
         """Python's numbers, and any tensor of one number, may be on the CPU."""
         return torch.cat([x.reshape(-1).to(self.device, self.dtype) for x in arguments])
 
-    def run(self, scan: Scan, capture: Capture, generator: draws.Generators) -> tuple[Any, Any]:
+    def run(self, scan: Scan, capture: Capture, generator: Generators) -> tuple[Any, Any]:
         shapes, like = self.trace.draws, trees.flatten(scan.state)[0][0]
         if not shapes:
             return self.with_draws(scan, [], capture)
 
-        def segment(scan: Scan, generator: draws.Generators) -> tuple[Any, Any]:
-            drawn = draws.block(shapes, scan.length, like, generator)
+        def segment(scan: Scan, generator: Generators) -> tuple[Any, Any]:
+            drawn = draw_block(shapes, scan.length, like, generator)
             return self.with_draws(
                 scan, [x.flip(1) for x in drawn] if scan.backwards else drawn, capture
             )

@@ -13,13 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchipf.compiler import verification
+from torchipf.compiler import reference
 from torchipf.compiler.backends import KERNELS
-from torchipf.compiler.draws import Generators
 from torchipf.compiler.ir.graph import NotCompilable
 from torchipf.compiler.ir.program import Program
 from torchipf.compiler.loop import Loop, Wanted
-from torchipf.compiler.scan import Scan
+from torchipf.compiler.scan import Generators, Scan
 from torchipf.compiler.trace.capture import Capture
 from torchipf.compiler.trace.recording import Slot
 from torchipf.compiler.trace.step import Trace, trace
@@ -127,7 +126,7 @@ class Route:
     def _new_plan(self, scan: Scan, layout: tuple[int, bool], like: Tensor, may_mix: bool) -> _Plan:
         try:
             traced = self._trace(scan, *layout)
-            if may_mix and verification.mixes_sequences(scan, traced.draws):
+            if may_mix and reference.mixes_sequences(scan, traced.draws):
                 raise NotCompilable("the step does not treat the sequences independently")
         except Exception as error:
             log.debug("The step could not be traced.", exc_info=True)
@@ -187,7 +186,7 @@ class Route:
                 loop.trace.sources(capture),
             )
             try:
-                same = verification.same_results(scan, loop.trace.draws, compiled, sources)
+                same = reference.same_results(scan, loop.trace.draws, compiled, sources)
             except NotCompilable:
                 raise
             except Exception as error:

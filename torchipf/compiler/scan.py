@@ -1,23 +1,86 @@
-"""The loop over time in eager torch. It defines what a compiled loop must compute."""
+"""The loop over time in eager torch, which defines what a compiled loop must compute.
 
-from collections.abc import Callable, Iterator
+All that a step draws are uniform numbers. Torch makes them one after another, so a block for many
+time steps holds just what those would have drawn one by one. That gives a compiled run, an eager
+run and a run in segments the same draws.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchipf.compiler import draws
-from torchipf.compiler.draws import Generators
 from torchipf.runtime import trees
 from torchipf.runtime.precision import full_precision
 
 # The time steps whose outputs wait as small tensors before they are stacked.
 _STACKED_AT_ONCE = 64
-
 _CONSTANTS: ContextVar[dict[Any, Any] | None] = ContextVar("constants", default=None)
+
+
+class Supply(NamedTuple):
+    """In place of a generator: hands out the `next` numbers of a given shape."""
+
+    next: Callable[[Sequence[int]], Tensor]
+
+
+Generators = torch.Generator | Sequence[torch.Generator] | Supply | None
+
+
+def uniform(shape: Sequence[int], like: Tensor, generator: Generators) -> Tensor:
+    """Draws from [0, 1) of shape (batch, ...), with the dtype and device of `like`."""
+    if isinstance(generator, Supply):
+        return generator.next(shape)
+    if generator is None or like.is_meta:
+        return torch.rand(shape, dtype=like.dtype, device=like.device)
+    if isinstance(generator, torch.Generator):
+        return _from(generator, shape, like.dtype).to(like.device)
+    if len(generator) != shape[0]:
+        raise ValueError(f"generator lists {len(generator)} generators for {shape[0]} sequences")
+    return torch.stack([_from(each, shape[1:], like.dtype) for each in generator]).to(like.device)
+
+
+def _from(generator: torch.Generator, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    return torch.rand(shape, dtype=dtype, device=generator.device, generator=generator)
+
+
+def draw_block(
+    shapes: Sequence[Sequence[int]], steps: int, like: Tensor, generator: Generators
+) -> list[Tensor]:
+    """For a step that draws (batch, *shape) for each shape in turn: (batch, time, *shape)."""
+    if not shapes:
+        return []
+    batch_size, sizes = len(like), [math.prod(shape) for shape in shapes]
+    if generator is None or isinstance(generator, torch.Generator):
+        drawn = uniform((steps, batch_size * sum(sizes)), like, generator)
+        pieces = drawn.split([batch_size * size for size in sizes], 1)
+        parts = [piece.view(steps, batch_size, -1).transpose(0, 1) for piece in pieces]
+    else:
+        parts = list(uniform((batch_size, steps, sum(sizes)), like, generator).split(sizes, 2))
+    return [part.view(batch_size, steps, *shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def replay_draws(blocks: Sequence[Tensor], backwards: bool) -> Supply:
+    """The draws of `draw_block`, for steps that ask for them one by one."""
+    steps = list(zip(*[part.unbind(1) for part in blocks], strict=True))
+    draws = (part for step in (reversed(steps) if backwards else steps) for part in step)
+    return Supply(lambda _: next(draws))
+
+
+def _copy_of(generator: Generators) -> Generators:
+    """Generators that will repeat the draws that these make next."""
+    if generator is None or isinstance(generator, Supply):
+        return generator
+    if isinstance(generator, torch.Generator):
+        return generator.clone_state()
+    return [each.clone_state() for each in generator]
+
 
 Run = Callable[["Scan", Generators], tuple[Any, Any]]
 
@@ -71,10 +134,10 @@ class Scan:
         """In segments that keep no activations: the backward pass repeats each, draws and all."""
 
         def segment(scan: Scan, generator: Generators) -> tuple[Any, Any]:
-            start, unused = draws.copy_of(generator), [generator]
+            start, unused = _copy_of(generator), [generator]
             # The tensor tells torch on which device to save and restore the global generator.
             return checkpoint(
-                lambda _: run(scan, unused.pop() if unused else draws.copy_of(start)),
+                lambda _: run(scan, unused.pop() if unused else _copy_of(start)),
                 trees.flatten(scan.series)[0][0].detach(),
                 use_reentrant=False,
             )

@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchipf.checks.shapes import check_shapes
+from torchipf.checks.probe import check_shapes
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import check_count
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchipf import __version__, compiler
-from torchipf.checks.shapes import check_shapes
+from torchipf.checks.probe import check_shapes
 from torchipf.compiler import policy
 from torchipf.compiler.backends import c99
 from torchipf.compiler.codegen.statements import literal

@@ -4,13 +4,12 @@ from typing import TYPE_CHECKING
 
 from torchipf import compat
 from torchipf.filters.base import Filter
-from torchipf.filters.bootstrap import BootstrapParticleFilter
+from torchipf.filters.bootstrap import BootstrapParticleFilter, PointFilter
 from torchipf.filters.ekf import EKFBank
 from torchipf.filters.ensemble import EnsembleKalmanFilter, Localisation
 from torchipf.filters.implicit import ImplicitParticleFilter
 from torchipf.filters.iterative import IterativeImplicitFilter
 from torchipf.filters.kalman import KalmanBank
-from torchipf.filters.points import PointFilter
 from torchipf.filters.proposal import KalmanProposalFilter
 from torchipf.filters.ukf import UKFBank
 from torchipf.results import Evidence, FilterResult, LostSequenceWarning, Summary

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from torchipf import checks
 from torchipf.checks import arguments
 from torchipf.checks.arguments import Series
-from torchipf.checks.probe import first_states
-from torchipf.checks.shapes import check_shapes
+from torchipf.checks.probe import check_shapes, first_states
 from torchipf.compiler import Route, Scan, policy
-from torchipf.compiler.draws import Generators
+from torchipf.compiler.scan import Generators
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, check_count, select

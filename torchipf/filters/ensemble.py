@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchipf import compiler, linalg
 from torchipf.checks.model import check_model_type, require_moments
 from torchipf.filters.base import Filter
-from torchipf.filters.points import finite_or
+from torchipf.filters.bootstrap import finite_or
 from torchipf.linalg import exact
 from torchipf.linalg.factors import (
     lengths,

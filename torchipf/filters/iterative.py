@@ -9,7 +9,8 @@ from torch.distributions import constraints
 
 from torchipf import linalg
 from torchipf.checks.model import check_model_type, require_moments
-from torchipf.filters.points import GuidedFilter, Target, as_points, finite_or, log_reference
+from torchipf.filters.bootstrap import Target, as_points, finite_or, log_reference
+from torchipf.filters.proposal import GuidedFilter
 from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal

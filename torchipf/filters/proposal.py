@@ -1,16 +1,50 @@
 """The extended and unscented particle filters: Kalman proposals with full importance weights."""
 
+from abc import abstractmethod
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchipf.checks.model import require_density
+from torchipf.filters.bootstrap import PointFilter, Target, as_points, log_reference
 from torchipf.filters.kalman import KalmanBank, check_bank
 from torchipf.filters.particles import Particles
-from torchipf.filters.points import GuidedFilter, Target, as_points, log_reference
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs
+from torchipf.model.tensors import Inputs, select
+
+
+class GuidedFilter(PointFilter):
+    """The base of the filters that look at y before they draw: x ~ q, weighted by target / q."""
+
+    @abstractmethod
+    def propose(
+        self, members: Gaussian, target: Target, generator: Generators
+    ) -> tuple[Gaussian, Tensor]:
+        """Members whose means are the draws z, in the target's chart, and log q(z)."""
+
+    def start(self, prior: Gaussian, generator: Generators) -> Particles:
+        batch_size, size = prior.mean.shape
+        check_size("this num_particles", batch_size, self.num_particles, size, size)
+        return super().start(prior, generator)
+
+    def move(
+        self, members: Gaussian, target: Target, blind: Tensor, fit: Tensor, generator: Generators
+    ) -> tuple[Gaussian, Tensor]:
+        members, log_proposal = self.propose(members, target, generator)
+        log_increments = target.log_density(members.mean) - log_proposal
+        # The dynamics are the exact proposal where nothing is observed, and a valid one where the
+        # guide fails, as a sigma point can where the particle would not.
+        guided = ~target.y.isnan().all(-1, keepdim=True) & log_proposal.isfinite()
+        x = select(guided, target.point(members.mean), blind)
+        members = Gaussian.of(x, members.matrix, factored=members.factored)
+        return members, torch.where(guided, log_increments, fit)
+
+    def check_model(self, x: Tensor, inputs: Inputs, width: int) -> None:
+        super().check_model(x, inputs, width)
+        require_density(self.model.view.dynamics, x, inputs, x.shape[-1], type(self).__name__)
 
 
 class KalmanProposalFilter(GuidedFilter):

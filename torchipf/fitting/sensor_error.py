@@ -15,7 +15,7 @@ from torchipf.model import Gaussian, NonAdditive, StateSpaceModel
 from torchipf.model.functions import Part
 from torchipf.model.noise import ConstantNoise
 from torchipf.model.tensors import Inputs
-from torchipf.nn.signatures import signature
+from torchipf.nn.wrappers import signature
 from torchipf.spaces import Product, Real
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, TransformedDistribution
 
-from torchipf.compiler.draws import Generators, Supply, uniform
 from torchipf.compiler.ir.graph import NotCompilable
+from torchipf.compiler.scan import Generators, Supply, uniform
 
 __all__ = ["Generators", "antithetic", "normal", "sample", "uniform"]
 

@@ -2,8 +2,7 @@
 
 from torchipf.nn.layer import FilterLayer
 from torchipf.nn.networks import MLP, ConvolutionField, QuadraticField
-from torchipf.nn.noises import Diffusion, SharedNoise
-from torchipf.nn.wrappers import RK4, Corrected, VaryingNoise
+from torchipf.nn.wrappers import RK4, Corrected, Diffusion, SharedNoise, VaryingNoise
 
 __all__ = [
     "MLP",

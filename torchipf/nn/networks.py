@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchipf.model.derivatives import value_and_gradient
 from torchipf.model.tensors import check_count
-from torchipf.nn.signatures import signature
+from torchipf.nn.wrappers import signature
 
 
 class MLP(nn.Module):

@@ -1,19 +1,25 @@
-"""Parts made from other functions. Each takes the inputs that those functions name."""
+"""Parts made from other functions and noises. Each takes the inputs that those name.
+
+A model hands each part the inputs that its signature names. A module that learns those names at
+construction takes `**inputs`, and states them in its `__signature__`.
+"""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
+from inspect import Parameter, Signature
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchipf.checks.probe import open_checks
+from torchipf.linalg import dense
 from torchipf.linalg.integration import changing_rk4
 from torchipf.model import DiagonalNoise
-from torchipf.model.functions import Map
-from torchipf.model.tensors import Inputs, check_count
-from torchipf.nn.signatures import signature
+from torchipf.model.functions import Map, NoiseSource, Part
+from torchipf.model.noise import as_noise
+from torchipf.model.tensors import Inputs, as_float, check_count, register
 
 # e²⁰ is 5e8: more than any real noise varies, and little enough for float32 to square.
 _LARGEST_LOG_FACTOR = 20.0
@@ -23,6 +29,19 @@ _MOST_DOUBLINGS = 8
 
 # A rate of change, given the fraction of the time step that has passed and the state.
 _Field = Callable[[float, Tensor], Tensor]
+
+
+def signature(required: Iterable[str], parts: Iterable[Part] = ()) -> Signature:
+    """The signature that names the `required` inputs, and all that the parts take."""
+    parts = list(parts)
+    needed = [*required, *(name for part in parts for name in part.required)]
+    parameters = [Parameter("_x", Parameter.POSITIONAL_ONLY)]
+    for name in dict.fromkeys([*needed, *(name for part in parts for name in part.named)]):
+        default = Parameter.empty if name in needed else None
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default))
+    if any(part.takes_all for part in parts):
+        parameters.append(Parameter("_others", Parameter.VAR_KEYWORD))
+    return Signature(parameters)
 
 
 class Wrapper(nn.Module):
@@ -192,3 +211,73 @@ class VaryingNoise(Wrapper):
         log_factor = self._evaluate("network", x, inputs, level.shape[-1])
         factor = log_factor.clamp(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR).exp()
         return level * factor.unsqueeze(-2)
+
+
+class Diffusion(nn.Module):
+    """Process noise that grows with the input `dt`: the covariance is rate · dt.
+
+    Args:
+        rate: the covariance that k components gain in a unit of time, in any Gaussian form.
+        order: with 2, the state is k positions and then their k velocities, and the noise drives
+            the velocities: the covariance is [[dt³/3, dt²/2], [dt²/2, dt]] ⊗ rate. With 3, it
+            drives k accelerations after those.
+    """
+
+    def __init__(self, rate: Any, order: int = 1) -> None:
+        super().__init__()
+        check_count("order", order)
+        self.rate, self.order = as_noise("rate", rate), order
+        self.__signature__ = signature(["dt"], [Part("rate", self.rate)])
+
+    def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
+        rate, dt = _covariance("rate", self.rate, x, inputs), inputs["dt"].unsqueeze(-1)
+        if self.order == 1:
+            return rate * dt
+
+        def block(i: int, j: int) -> Tensor:
+            """Between what lies i and j integrations from the noise."""
+            power = i + j + 1
+            return dense(rate) * dt**power / (math.factorial(i) * math.factorial(j) * power)
+
+        depths = range(self.order)[::-1]
+        return torch.cat([torch.cat([block(i, j) for j in depths], -1) for i in depths], -2)
+
+
+class SharedNoise(nn.Module):
+    """k sources of noise that d components share: the covariance is G · source · Gᵀ.
+
+    Args:
+        source: the sources' covariance, in any Gaussian form.
+        gain: G, how much of each source each component gets: a (d, k) matrix, or a function of
+            the state and inputs that returns (batch, d, k).
+    """
+
+    gain: Tensor | Callable[..., Tensor]
+
+    def __init__(self, source: Any, gain: Any) -> None:
+        super().__init__()
+        self.source = as_noise("source", source)
+        parts = [Part("source", self.source)]
+        if callable(gain):
+            self.gain = gain
+            parts.append(Part("gain", gain))
+        else:
+            register(self, "gain", as_float(gain))
+        self.__signature__ = signature([], parts)
+
+    def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
+        source, gain = dense(_covariance("source", self.source, x, inputs)), self.gain
+        gain = (gain if isinstance(gain, Tensor) else Part("gain", gain).call(x, inputs)).to(x)
+        if gain.ndim < 2 or gain.shape[-1] != source.shape[-1]:
+            raise ValueError(
+                f"the gain of SharedNoise has shape {tuple(gain.shape)}, but expected "
+                f"(d, {source.shape[-1]}): a column for each source"
+            )
+        return dense(gain @ source @ gain.mT)
+
+
+def _covariance(name: str, noise: Callable[..., Any], x: Tensor, inputs: Inputs) -> Tensor:
+    covariance = NoiseSource(name, noise).evaluate(x, inputs)
+    if not isinstance(covariance, Tensor):
+        raise TypeError(f"{name} is a {type(covariance).__name__}, but must give a covariance")
+    return covariance.to(x)

@@ -15,7 +15,7 @@ Box = tuple[slice, ...]
 
 # An id is node << 32 | entry << 1 | STOP. No gradient passes an id that has its STOP bit set.
 STOP, NODE_SHIFT = 1, 32
-ZERO, ONE = 0, 1 << NODE_SHIFT  # Every graph starts with these two constants.
+ZERO = 0  # Every graph starts with this constant.
 
 
 def ids_of(node: int, shape: Sequence[int]) -> Ids:

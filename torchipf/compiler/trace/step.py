@@ -11,13 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchipf.compiler.draws import Supply
 from torchipf.compiler.ir.graph import Graph, Node, NotCompilable, building, graph
 from torchipf.compiler.ir.program import Program, step_input
 from torchipf.compiler.ir.values import Value
-from torchipf.compiler.scan import Scan
-from torchipf.compiler.trace.capture import SIDE_EFFECT, Capture
-from torchipf.compiler.trace.reach import is_library_file
+from torchipf.compiler.scan import Scan, Supply
+from torchipf.compiler.trace.capture import SIDE_EFFECT, Capture, is_library_file
 from torchipf.compiler.trace.recording import Number, Slot
 from torchipf.compiler.trace.replay import Replay, replaying
 from torchipf.compiler.trace.symbolic import Symbolic, tracing, value_of

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchipf import linalg
+from torchipf.filters.bootstrap import finite_or, observe
 from torchipf.filters.kalman import KalmanBank
-from torchipf.filters.points import finite_or, observe
 from torchipf.linalg.factors import solve_factor, with_unit_pivots
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, antithetic, uniform
