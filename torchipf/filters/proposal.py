@@ -13,7 +13,7 @@ from torchipf.filters.particles import Particles
 from torchipf.model.gaussian import Gaussian, colour
 from torchipf.model.randomness import Generators, normal
 from torchipf.model.state_space import StateSpaceModel
-from torchipf.model.tensors import Inputs, select
+from torchipf.model.tensors import Inputs, check_size, select
 
 
 class GuidedFilter(PointFilter):
