@@ -99,3 +99,9 @@ def _mixed(log_odds, first, second):
     weight = log_odds.sigmoid().unsqueeze(-1)
     spread = weight * (1 - weight) * (first[0] - second[0]).square()
     return torch.lerp(second[0], first[0], weight), torch.lerp(second[1], first[1], weight) + spread
+
+
+class ByCovariance(ipf.UKFBank):
+    def advance(self, state, y, inputs, generator):
+        posterior, evidence = super().advance(state, y, inputs, generator)
+        return ipf.Gaussian(posterior.mean, 1.5 * posterior.covariance), evidence

@@ -1,10 +1,15 @@
 """A filter from outside the package compiles as ours do, is never stale, or says why not."""
 
 import copy
+import functools
 import io
 import logging
+import operator
 import random
+import sys
 import types
+import weakref
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -13,9 +18,16 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchipf as ipf
-from tests.compiler.own_filters import CubatureBank, InflatedBank, IteratedEKF, TwoModels
+from tests.compiler.own_filters import (
+    ByCovariance,
+    CubatureBank,
+    InflatedBank,
+    IteratedEKF,
+    TwoModels,
+)
 from tests.compiler.routes import assert_routes_agree
 from tests.textbook import Linear, column, pendulum, scalar, with_gaps
+from torchipf.filters import TensorGroup
 
 Y = column(1, 2, 0.5, 1).double() * torch.tensor([1.0, -0.7]).view(2, 1, 1)
 
@@ -255,6 +267,9 @@ class Nudged(ipf.UKFBank):
         (lambda _, x: x.double().sin().float(), "computes in torch.float64"),
         (lambda _, x: torch.linalg.matrix_exp(x[:, None] / 9)[:, 0], "matrix_exp"),
         (lambda _, x: x - x.mean(0), "sequences independently"),
+        (lambda _, x: x / (x.abs().mean() / 50).clamp_min(1), "sequences independently"),
+        (lambda self, x: x * (1 + self.tally.item()), "filter's own tensors"),
+        (lambda _, x: x if torch.is_grad_enabled() else -x, "gradients are enabled"),
         (counts, "side effect"),
         (keeps, "side effect"),
         (tallies, "did not make"),
@@ -281,3 +296,125 @@ def test_a_copy_shares_the_compiled_loop_and_not_the_parameters():
     twin = copy.deepcopy(filter)
     nn.init.constant_(twin.log_inflation, 0.7)
     assert not torch.allclose(assert_compiled_is_eager(filter), assert_compiled_is_eager(twin))
+
+
+def test_a_step_may_return_a_gaussian_by_its_covariance():
+    filter = ByCovariance(learnable(Swing(0.9)))
+    assert_compiled_is_eager(filter, Y, None, [4, 2])
+    padded, alone = filter(Y, lengths=[4, 2]), filter(Y[1:, :2])
+    assert_close(padded.variance[1:, :2], alone.variance)
+    assert_close(padded.state.variance[1:], alone.state.variance)
+
+
+@dataclass(frozen=True)
+class Counted(TensorGroup):
+    belief: ipf.Gaussian
+    count: torch.Tensor | int
+
+
+class Counting(ipf.Filter):
+    """Trusts each observation less than the one before."""
+
+    is_random = False
+
+    def __init__(self, zero):
+        super().__init__()
+        self.bank, self.zero = ipf.UKFBank(learnable(Swing(0.9))), zero
+        self.model = self.bank.model
+
+    def start(self, prior, generator):
+        return Counted(self.bank.start(prior, generator), self.zero)
+
+    def accept(self, state):
+        return state
+
+    def advance(self, state, y, inputs, generator):
+        belief, evidence = self.bank.advance(state.belief, y / (state.count + 1), inputs, None)
+        return Counted(belief, state.count + 1), evidence
+
+    def summarise(self, state, covariance):
+        return self.bank.summarise(state.belief, covariance)
+
+
+def test_a_count_in_the_state_compiles_as_a_tensor_and_stays_whole():
+    filter = Counting(torch.zeros(2, 1, dtype=torch.int64))
+    assert_compiled_is_eager(filter)
+    assert_close(filter(Y).state.count, torch.full((2, 1), 4))
+
+
+def test_a_count_in_the_state_is_not_frozen_if_it_is_a_python_number():
+    filter = Counting(0)
+    filter.fuse = True
+    assert "a Python value in it" in filter.explain(Y)
+
+
+class Options(dict):
+    gain = 1.0
+
+
+def test_settings_are_seen_however_the_step_gets_at_them(monkeypatch):
+    monkeypatch.setitem(sys.modules, "own_settings", settings := types.ModuleType("own_settings"))
+    settings.imported = settings.named = 1.0
+    typed = type("Typed", (), {"__module__": "a_notebook", "gain": 1.0})
+    options, held = Options(), Options()
+    weak = weakref.ref(held)
+
+    def nudge(_, x):
+        from own_settings import imported
+
+        named = operator.attrgetter("named")(settings)
+        return x * imported * named * typed.gain * options.gain * weak().gain
+
+    filter = Nudged(nudge).double()
+    earlier = assert_compiled_is_eager(filter)
+    places = [(settings, "imported"), (settings, "named"), (typed, "gain"), (options, "gain")]
+    for owner, name in [*places, (held, "gain")]:
+        setattr(owner, name, 0.5)
+        later = assert_compiled_is_eager(filter)
+        assert not torch.allclose(later, earlier)
+        earlier = later
+
+
+class Slotted:
+    __slots__ = ("last",)
+
+
+@pytest.mark.parametrize("owner", [Slotted(), type("Shared", (), {}), sys.modules[__name__]])
+def test_tracing_leaves_no_traced_tensor_behind(owner):
+    def nudge(_, x):
+        owner.last = x
+        return x
+
+    assert "side effect" in Nudged(nudge, fuse=True).explain(Y.float())
+    assert type(getattr(owner, "last", Y)) is torch.Tensor
+
+
+def test_tracing_leaves_no_traced_tensor_in_a_cache(monkeypatch):
+    monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0)
+    filter = Nudged(lambda self, x: x * gain(self))
+    gain = functools.cache(lambda self: self.tally + 0.5)
+    expected = Nudged(lambda _, x: x / 2, fuse=False)(Y.float()).mean
+    for _ in range(2):
+        assert_close(filter(Y.float()).mean, expected)
+
+
+class CountsCalls(CubatureBank):
+    calls = 0
+
+    def forward(self, *arguments):
+        self.calls += 1
+        return super().forward(*arguments)
+
+
+def test_what_the_step_does_not_read_is_not_traced_again(monkeypatch):
+    filter = CountsCalls(scalar().double(), fuse=True)
+    filter(Y)
+    monkeypatch.setattr("torchipf.compiler.route.trace", None)
+    monkeypatch.setattr("tests.compiler.own_filters.root", "an attribute's name", raising=False)
+    assert filter(Y).mean.isfinite().all() and filter.calls == 2
+
+
+def test_a_model_that_the_step_never_calls_is_no_obstacle():
+    filter = ipf.UKFBank(learnable(Swing(0.9)))
+    filter.teacher = learnable(driven)
+    assert_compiled_is_eager(filter)

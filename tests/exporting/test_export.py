@@ -12,7 +12,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import torchipf as ipf
-from tests.compiler.own_filters import CubatureBank, InflatedBank, IteratedEKF
+from tests.compiler.own_filters import ByCovariance, CubatureBank, InflatedBank, IteratedEKF
 from tests.compiler.random_models import Case
 from tests.exporting.programs import STRICT, answer, built, estimates, expected
 from tests.textbook import scalar, with_gaps
@@ -40,6 +40,7 @@ def assert_equals_python(bank, folder, y, inputs, tolerance=1e-9, compilers=("cc
         (4, CubatureBank, 3, 2),
         (5, InflatedBank, 2, 2),
         (6, IteratedEKF, 2, 1),
+        (7, ByCovariance, 2, 1),
     ],
 )
 def test_random_models_with_gaps_and_inputs(tmp_path, seed, bank, n, m):
@@ -197,3 +198,12 @@ def test_only_an_earlier_export_is_replaced(tmp_path):
     with pytest.raises(FileError, match=r"main\.c: no export wrote"):
         ipf.export(bank, tmp_path)
     assert (tmp_path / "main.c").read_text() == "mine"
+
+
+def test_a_bank_that_reports_another_mean_is_refused(tmp_path):
+    class Shifted(ipf.UKFBank):
+        def summarise(self, state, covariance):
+            return super().summarise(state, covariance)._replace(mean=state.mean + 1)
+
+    with pytest.raises(ValueError, match="another mean than that of its state"):
+        ipf.export(Shifted(scalar()), tmp_path)

@@ -1,5 +1,7 @@
 """A bank linearises at any point, and applies the line to its belief."""
 
+import math
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -67,3 +69,12 @@ def test_a_point_of_another_shape_or_type_is_recompiled():
         filter.predict(belief, at=belief.mean)
     with pytest.raises(ValueError, match=r"at has shape \(1,\), but expected \(1, 1\)"):
         filter.predict(belief, at=filter.model.prior)
+
+
+@pytest.mark.parametrize("kind", [ipf.EKFBank, ipf.UKFBank])
+def test_a_point_without_variance_still_gives_the_slope(kind):
+    bank = kind(scalar(dynamics=torch.sin, process_noise=[0.1]).double())
+    belief = ipf.Gaussian(torch.tensor([[0.7]]).double(), [2.0])
+    predicted = bank.predict(belief, at=ipf.Gaussian(torch.tensor([[0.5]]).double(), [0.0]))
+    assert predicted.mean.item() == pytest.approx(math.sin(0.5) + 0.2 * math.cos(0.5))
+    assert predicted.variance.item() == pytest.approx(2 * math.cos(0.5) ** 2 + 0.1)

@@ -47,7 +47,8 @@ class Loop:
 
     def refuse_large_integers(self, scan: Scan, capture: Capture) -> None:
         limit = 2 / torch.finfo(self.dtype).eps
-        for x in (*self.trace.arguments(capture, self.dtype), *trees.flatten(scan.series)[0]):
+        given = trees.flatten((scan.state, scan.series))[0]
+        for x in (*self.trace.arguments(capture, self.dtype), *given):
             if x.dtype in (torch.int32, torch.int64) and x.numel() and x.abs().max() > limit:
                 raise NotCompilable(
                     f"it has whole numbers past {limit:,.0f}, which {self.dtype} rounds"
@@ -97,11 +98,10 @@ class Loop:
             call = _Call(self, wanted, bare, eager, tuple(map(len, groups)), len(series))
             results = _Differentiated.apply(call, *[x for group in groups for x in group])
         # The kernel writes whole numbers and truth values as reals.
-        pairs = zip(results[len(state) :], self.trace.output_dtypes, strict=True)
-        outputs = [x if dtype.is_floating_point else x.to(dtype) for x, dtype in pairs]
-        return trees.unflatten(state_structure, results), trees.unflatten(
-            self.trace.outputs, outputs
-        )
+        dtypes = [*[x.dtype for x in state], *self.trace.output_dtypes]
+        pairs = zip(results, dtypes, strict=True)
+        each = iter([x if dtype.is_floating_point else x.to(dtype) for x, dtype in pairs])
+        return trees.unflatten(state_structure, each), trees.unflatten(self.trace.outputs, each)
 
 
 def _finite(*tensors: Tensor) -> bool:
@@ -118,6 +118,7 @@ def _forward(
     history: Tensor | None,
 ) -> list[Tensor]:
     flat, reads = loop.flat(arguments), [x.to(loop.dtype) for x in reads]
+    state = [x.to(loop.dtype) for x in state]
     last, writes, _ = loop.kernels[None](flat, state, reads, backwards, history)
     return last + writes
 

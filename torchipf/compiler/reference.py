@@ -5,8 +5,9 @@ derivatives, and many gradients at once, are beyond the compiled kernel.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -81,17 +82,22 @@ def mixes_sequences(scan: Scan, shapes: Sequence[Sequence[int]]) -> bool:
     def last(tree: Any) -> Any:
         return trees.transform(lambda x: x[-1:], tree)
 
-    def beside_another(case: Scan, drawn: Sequence[Tensor]) -> Any:
-        both = trees.transform(
-            # The other sequence is scaled, since the call's own two may be equal.
-            lambda x, first: torch.cat([0.9 * first[:1] if x.is_floating_point() else x, x]),
-            (case.state, case.series, drawn),
-            (pair.state, pair.series, drawn),
-        )
-        return last(_eager(replace(case, state=both[0], series=both[1]), both[2]))
+    def beside(scales: tuple[float, float], case: Scan, drawn: Sequence[Tensor]) -> Any:
+        def joined(scale: float, x: Tensor, first: Tensor) -> Tensor:
+            return torch.cat([scale * first[:1] if x.is_floating_point() else x, x])
+
+        state = trees.transform(partial(joined, scales[0]), case.state, pair.state)
+        series = trees.transform(partial(joined, scales[1]), case.series, pair.series)
+        drawn = [joined(0.9, x, x) for x in drawn]
+        return last(_eager(replace(case, state=state, series=series), drawn))
 
     alone = replace(pair, state=last(pair.state), series=last(pair.series))
-    return not same_results(alone, shapes, beside_another, [])
+    if not same_results(alone, shapes, partial(beside, (0.9, 0.9)), []):
+        return True
+    # A step may mix them only past a threshold, so the other sequence also gets wild data.
+    with suppress(RuntimeError, ValueError):  # The step may refuse those.
+        return not same_results(alone, shapes, partial(beside, (0.9, -1e4)), [])
+    return False
 
 
 def _eager(scan: Scan, drawn: Sequence[Tensor]) -> Any:

@@ -102,9 +102,7 @@ class Route:
     def _plan(self, scan: Scan) -> _Plan:
         capture, (state, _) = self._captured, trees.flatten(scan.state)
         tensors, structure = trees.flatten((scan.state, scan.series))
-        shapes = [x.shape[1:] for x in state] + [
-            (x.shape[2:], x.dtype) for x in tensors[len(state) :]
-        ]
+        shapes = [(x.shape[1 + (i >= len(state)) :], x.dtype) for i, x in enumerate(tensors)]
         like, kernel = state[0], KERNELS[state[0].device.type]
         layout = kernel.layout(state)
         # Only a call with several sequences can show that a user's step mixes them.

@@ -155,10 +155,13 @@ def _step_in_c(
         unseen = y.isnan().all(-1, True)
         needed = {k for k in inputs for model in bank.models() if model.view.dynamics.takes(k)}
         inputs = {k: u if k in needed else torch.where(unseen, 1, u) for k, u in inputs.items()}
-        state, evidence = bank.advance(state, y, inputs, None)
-        fields = fields_of(evidence)
+        following, evidence = bank.advance(state, y, inputs, None)
+        state = following.held_like(state)
+        fields = fields_of(bank.summarise(state, False)) | fields_of(evidence)
+        if fields["mean"] is not state.mean:
+            raise compiler.NotCompilable("it reports another mean than that of its state")
         scores = [torch.where(unseen[:, 0], 0, fields[name]) for name in ("log_likelihood", "nis")]
-        return state, (state.variance.sqrt(), *scores)
+        return state, (fields["variance"].sqrt(), *scores)
 
     series = y.unsqueeze(1), {name: value.unsqueeze(1) for name, value in inputs.items()}
     route = policy.for_an_export(bank, state, inputs)

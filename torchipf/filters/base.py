@@ -60,7 +60,8 @@ class Filter(nn.Module, ABC, Generic[State]):
     spent = 0.0  # The seconds that eager torch would have needed for the calls so far.
     # What no step reads, so that a change of it needs no other compiled loop.
     outside_step = (
-        *("fuse", "spent", "checkpoint_steps", "_forward_hooks", "_forward_pre_hooks"),
+        *("fuse", "spent", "checkpoint_steps"),
+        *("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"),
         *("forward", "step", "smooth", "forecast", "start", "accept", "check_model"),
     )
 
@@ -294,6 +295,7 @@ class Filter(nn.Module, ABC, Generic[State]):
             # A step that padding throws away could make NaN, which would reach the gradient.
             moving = state if active is None else state.map(partial(select, active), spare)
             following, evidence = self.advance(moving, y, inputs, generator)
+            following = following.held_like(state)
             if active is not None:
                 following = following.map(partial(select, active), state)
             fields = fields_of(self.summarise(following, covariance)) | fields_of(evidence)
@@ -309,7 +311,7 @@ class Filter(nn.Module, ABC, Generic[State]):
     def _smoothing(self, series: Series, history: State, last: State, covariance: bool) -> Scan:
         def step(later: State, now: Any, generator: Generators) -> tuple[State, Fields]:
             filtered, inputs, active = now
-            later = self.smooth_back(filtered, later, inputs, generator)
+            later = self.smooth_back(filtered, later, inputs, generator).held_like(later)
             if active is not None:
                 later = later.map(partial(select, active), filtered)
             fields = fields_of(self.summarise(later, covariance))

@@ -12,7 +12,7 @@ from torchipf import linalg
 from torchipf.checks.model import check_model_type, require_moments
 from torchipf.compiler import mapped
 from torchipf.filters.base import Filter
-from torchipf.filters.linearisation import Linearisation
+from torchipf.filters.linearisation import Linearisation, with_some_spread
 from torchipf.linalg import truncation
 from torchipf.model.conditional import Stage
 from torchipf.model.functions import Map
@@ -78,7 +78,7 @@ class KalmanBank(Filter[Gaussian]):
         self, stage: Stage, belief: Gaussian, inputs: Inputs, size: int, at: Gaussian | None = None
     ) -> Linearisation:
         """A stage as a line, applied to the belief. It is fitted there, or `at` another one."""
-        point = belief if at is None else at
+        point = belief if at is None else with_some_spread(at, belief)
         function, noise = stage.around(point.mean, inputs, size, point.root, self.needs_jacobians)
         line = Linearisation(*self.linearise(stage, function, point, inputs, size), noise, point)
         return line if at is None else line.moved_to(belief, stage.domain)

@@ -25,10 +25,7 @@ class Linearisation(NamedTuple):
     point: Gaussian
 
     def moved_to(self, belief: Gaussian, space: Space) -> "Linearisation":
-        """The same line, with the images of another Gaussian on the state's `space`.
-
-        The line is flat along any direction in which the point has no variance.
-        """
+        """The same line, with the images of another Gaussian on the state's `space`."""
         point, size = self.point, self.point.root.shape[-1]
         mean, deviations = linalg.moments(*self.images)
         slopes, remainder = deviations[..., :size, :], deviations[..., size:, :]
@@ -37,3 +34,16 @@ class Linearisation(NamedTuple):
         offset = space.minus(belief.mean, point.mean).unsqueeze(-2)
         values = torch.cat([mean.unsqueeze(-2) + offset @ A, root @ A, remainder], -2)
         return Linearisation(self.anchor, Images(values), self.noise, belief)
+
+
+def with_some_spread(point: Gaussian, belief: Gaussian) -> Gaussian:
+    """The point, with a trace of the belief's covariance added if it has less in some direction.
+
+    A line has a slope only along the directions in which its point has variance, and an exact
+    sensor leaves some with none. The trace is the best step of a central difference.
+    """
+    trace = torch.finfo(point.root.dtype).eps ** (1 / 3) * belief.root
+    is_thin = (linalg.diagonal(point.root) < linalg.diagonal(trace)).any(-1)[..., None, None]
+    deviations = torch.cat([point.root, trace], -2)
+    widened = linalg.cholesky_of_sum(deviations, torch.zeros_like(trace[..., :1, :]))
+    return Gaussian.of(point.mean, torch.where(is_thin, widened, point.root))

@@ -142,6 +142,12 @@ class Gaussian(TensorGroup):
     def bare(self) -> Any:
         return Gaussian.of(self.mean, self._matrix, factored=self._factored)
 
+    def held_like(self, other: Any) -> Any:
+        if self._factored == getattr(other, "factored", self._factored):
+            return self
+        matrix = self.root if other.factored else self.covariance
+        return Gaussian.of(self.mean, matrix, factored=other.factored)
+
     def factorised(self, name: str = "the Gaussian") -> "Gaussian":
         """The same Gaussian, held by its Cholesky factor. A caller's own covariance is checked."""
         if self._factored:

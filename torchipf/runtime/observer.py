@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchipf.runtime.internals import address
 
-_READS = ("__bool__", "__float__", "__int__", "__index__", "item", "allclose", "equal")
+READS = ("__bool__", "__float__", "__int__", "__index__", "item", "allclose", "equal")
 # These take no more than a shape, a type and a device from any argument after the first.
 _CONFORMING = ("to", "type_as", "expand_as", "view_as", "reshape_as")
 
@@ -55,7 +55,7 @@ class Observer(Watcher):
 
     def call(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         result = function(*args, **kwargs)
-        self.branches |= name in _READS
+        self.branches |= name in READS
         used = tensors_among((args, kwargs))
         self.tracked += [tensor for tensor in used if tensor.requires_grad]
         if name.endswith("_like") or name.startswith("new_") or name == "broadcast_tensors":

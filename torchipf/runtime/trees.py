@@ -25,6 +25,20 @@ class TensorGroup(Saved):
         """This node without anything that it merely caches, which is no part of the tree."""
         return self
 
+    def held_like(self, other: Any) -> Self:
+        """The same values, with each group in it held in the form of its counterpart."""
+        node = self
+        for name, part in vars(self).items():
+            held = (
+                part.held_like(getattr(other, name, None))
+                if isinstance(part, TensorGroup)
+                else part
+            )
+            if held is not part:
+                node = normalised(node)  # A copy.
+                object.__setattr__(node, name, held)
+        return node
+
     def map(self, function: Callable[..., Tensor], *others: Self) -> Self:
         """Apply `function` to each tensor, together with its counterparts in `others`."""
         return transform(function, self, *others)
@@ -37,8 +51,13 @@ class TensorGroup(Saved):
         return self.map(Tensor.detach)
 
     def to(self, *args: Any, **kwargs: Any) -> Self:
-        """The same values on another device or in another dtype, as `Tensor.to`."""
-        return self.map(lambda tensor: tensor.to(*args, **kwargs))
+        """The same values on another device or in another dtype. Whole numbers stay whole."""
+
+        def moved(tensor: Tensor) -> Tensor:
+            result = tensor.to(*args, **kwargs)
+            return result if tensor.is_floating_point() else tensor.to(result.device)
+
+        return self.map(moved)
 
 
 def flatten(tree: Any) -> tuple[list[Tensor], Structure]:

@@ -184,20 +184,27 @@ class Replay:
 
 
 _REPLAYS: ContextVar[Sequence[Replay]] = ContextVar("replays")
+_REFUSED: ContextVar[Sequence[tuple[Any, str]]] = ContextVar("refused")
 
 
 @contextmanager
-def replaying(replays: Sequence[Replay]) -> Iterator[None]:
-    token = _REPLAYS.set(replays)
+def replaying(replays: Sequence[Replay], refused: Sequence[tuple[Any, str]]) -> Iterator[None]:
+    tokens = _REPLAYS.set(replays), _REFUSED.set(refused)
     try:
         yield
     finally:
-        _REPLAYS.reset(token)
+        _REPLAYS.reset(tokens[0])
+        _REFUSED.reset(tokens[1])
 
 
 def is_recorded(source: Any) -> bool:
     """Whether a step is being traced, and must get this function's result from `replayed`."""
-    return is_tracing() and any(replay.call.source == source for replay in _REPLAYS.get())
+    if not is_tracing():
+        return False
+    for refused, reason in _REFUSED.get():
+        if refused == source:
+            raise NotCompilable(reason)
+    return any(replay.call.source == source for replay in _REPLAYS.get())
 
 
 def replayed(

@@ -22,7 +22,7 @@ from torchipf.compiler.trace.symbolic import Symbolic, tracing, value_of
 from torchipf.runtime import internals, trees
 from torchipf.runtime.internals import lookup, unvalidated, without_function_modes
 from torchipf.runtime.modes import is_traced, transformed
-from torchipf.runtime.observer import Watcher, swapped, tensors_among
+from torchipf.runtime.observer import READS, Watcher, swapped, tensors_among
 
 # Torch switches this off within the `forward` of an `autograd.Function`.
 _outside_a_function = lookup("autograd.forward_ad._is_fwd_grad_enabled")
@@ -88,12 +88,19 @@ def trace(scan: Scan, capture: Capture, lanes: int, batched: bool, built_in: boo
             before = trees.unflatten(state_structure, map(_one_sequence, held, state))
             now = trees.unflatten(series_structure, map(_one_sequence, reads, series))
             # A step of torchipf's own, with no tensor of its own, has nothing to be watched for.
-            with replaying(replays), own if reach.has_user_code or reach.tensors else nullcontext():
+            watcher = own if reach.has_user_code or reach.tensors else nullcontext()
+            with replaying(replays, capture.refused), watcher:
                 return scan.step(before, now, Supply(draw))
 
         with tracing(own.stand_in), unvalidated(), _leaving_no_trace(capture):
             after, outputs = run(drawn := list[Node]())
-            following, (written, structure) = trees.flatten(after)[0], trees.flatten(outputs)
+            (following, form), (written, structure) = trees.flatten(after), trees.flatten(outputs)
+            if form != state_structure:
+                raise NotCompilable(
+                    "it changes the state's type or a Python value in it, where only tensors may"
+                )
+            if "is_grad_enabled" in reach.names:
+                raise NotCompilable("it asks whether gradients are enabled")
             _check_shapes(state, following, written)
             values = [[value_of(x)[0] for x in part] for part in (following, written)]
             own.refuse_writes()
@@ -207,6 +214,10 @@ class _OwnTensors(Watcher):
             raise NotCompilable(f"it draws random numbers of its own, by {name}")
         if name in ("grad", "backward") or transformed():
             raise NotCompilable("it takes derivatives by torch.autograd or torch.func")
+        if name == "register_hook":
+            raise NotCompilable("it registers a hook on a tensor")
+        if name in READS and id(args[0]) in self._places and args[0].is_floating_point():
+            raise NotCompilable("it reads the value of one of the filter's own tensors")
         if not _outside_a_function():
             raise NotCompilable("it has an autograd.Function")
         args, kwargs = swapped((args, kwargs), self.stand_in)
