@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# One thread for each worker: two pools of threads would fight over the same cores.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test quick lint benchmark
 
 demo: .venv/installed
 	$(BIN)/torchipf train
 
-# One thread for each worker: two pools of threads would fight over the same cores.
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
+
+quick: .venv/installed
+	$(PYTEST) -m "not slow"
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import torchipf as ipf
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["FilterLayer", "GRU"])
 def test_the_pendulum_tracker_learns(kind):
     example = runpy.run_path(str(EXAMPLES / "pendulum_camera.py"))

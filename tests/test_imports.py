@@ -27,6 +27,7 @@ def test_a_command_is_composed_before_torch_is_imported():
     assert "max_epochs" in printed and "torch" not in modules
 
 
+@pytest.mark.slow
 def test_the_library_and_its_diagnosis_import_little_besides_torch():
     _, modules = imported_by(
         "-c",

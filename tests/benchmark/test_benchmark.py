@@ -56,6 +56,7 @@ def test_a_killed_or_slow_cell_is_reported(monkeypatch):
     assert "out of memory" in runner.run_cell(CELL, 0, 1).failure
 
 
+@pytest.mark.slow
 def test_the_command_outlives_a_cell_that_runs_out_of_memory(tmp_path, capsys):
     settings = ["filters=ukf", "size=4", "steps=2", f"batch=[{10**15},2]", "peers=[]", "seconds=0"]
     assert main(["benchmark", *settings, f"hydra.run.dir={tmp_path}"]) == 0

@@ -73,12 +73,14 @@ def test_diverged_runs_are_counted_and_left_out(compare):
     assert (found["all"]["scores"]["lost"], found["all"]["scores"]["rmse"]) == (20, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(path.stem for path in (CONF / "comparison").glob("*.yaml")))
 def test_every_shipped_comparison_runs(compare, name):
     found = compare(f"comparison={name} runs=1 steps=2 burn_in=0 spin_up=0")
     assert all(each["scores"]["rmse"] > 0 for each in found.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["squared_drift", "folded_well", "mirrored_spring"])
 def test_every_shipped_filter_runs(compare, system):
     names = sorted(path.stem for path in (CONF / "filter").glob("*.yaml"))
@@ -86,6 +88,7 @@ def test_every_shipped_filter_runs(compare, system):
     assert [name for name, each in found.items() if each["scores"]["rmse"] > 0] == names
 
 
+@pytest.mark.slow
 def test_the_script_uses_the_papers_particle_counts(torchipf, monkeypatch):
     settings = ["--quick", "steps=1", "burn_in=0", "spin_up=0", "hydra.run.dir=out"]
     monkeypatch.setattr(sys, "argv", ["reproduce_paper.py", *settings])

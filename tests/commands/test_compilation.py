@@ -27,6 +27,7 @@ def compiled(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_a_run_that_is_compiled_midway_resumes_bit_for_bit(torchipf, compiled, monkeypatch):
     # A step counts for about 0.07 s, so the sixth is the first to be compiled.
     monkeypatch.setattr("torchipf.compiler.policy.PATIENCE", 0.4)
@@ -39,6 +40,7 @@ def test_a_run_that_is_compiled_midway_resumes_bit_for_bit(torchipf, compiled, m
     assert all(torch.equal(whole[name], parts[name]) for name in whole)
 
 
+@pytest.mark.slow
 def test_a_long_run_starts_compiled(torchipf, compiled):
     torchipf(f"{TRAIN} trainer.max_epochs=40 trainer.limit_val_batches=0")
     assert compiled[True] == 160 * [True]

@@ -107,6 +107,7 @@ def test_an_added_setting_that_nothing_reads_is_reported(torchipf):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -23,6 +23,7 @@ def results():
     return json.loads(Path("run/results.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("refit", "steps"), [("true", 1000), ("false", 875)])
 def test_its_checkpoint_holds_the_fit_of_the_library(torchipf, refit, steps):
     y = write_log(model(0.9))
@@ -36,6 +37,7 @@ def test_its_checkpoint_holds_the_fit_of_the_library(torchipf, refit, steps):
     assert rate.item() == results()["values"]["dynamics.rate"]
 
 
+@pytest.mark.slow
 def test_the_warning_names_a_remedy_that_works_and_that_the_checkpoint_keeps(torchipf):
     write_log(ipf.with_sensor_error(model(0.0), 1.0, 20.0), 4000)
     fixed = f"{FIT} +system.rate=0.0 freeze=[dynamics]"
@@ -49,6 +51,7 @@ def test_the_warning_names_a_remedy_that_works_and_that_the_checkpoint_keeps(tor
     assert "mean_1" in pd.read_csv("out.csv")
 
 
+@pytest.mark.slow
 def test_a_free_run_reads_only_its_first_time_steps(torchipf):
     y = write_log(model(0.9)).flatten()
     torchipf(f"{FIT} refit=false split.test={{rows:[100,110]}} free_run=3")
@@ -80,6 +83,7 @@ def test_config_errors_are_named(torchipf, words, message):
     assert message in torchipf(words, status=1).err and not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_emps_ends_near_the_benchmarks_values(torchipf, shared_data):
     torchipf(
         "fit data.observations=qm data.inputs={u:[vir,gtau]} hydra.run.dir=run",

@@ -32,6 +32,7 @@ def _log(torchipf):
     Path("d.csv").write_text("y\n1\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "files"),
     [
@@ -52,6 +53,7 @@ def test_an_earlier_run_in_the_folder_survives(torchipf, words, files):
     assert [OmegaConf.load(f"{each}/.hydra/config.yaml").seed for each in folders] == [0, 1]
 
 
+@pytest.mark.slow
 def test_each_job_of_a_repeated_sweep_keeps_its_earlier_run(torchipf):
     for _ in range(3):
         torchipf("simulate system=growth steps=2 -m seed=0,1 hydra.sweep.dir=sweep")

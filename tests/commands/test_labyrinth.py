@@ -19,6 +19,7 @@ def log(shared_data):
     return pd.read_csv(shared_data("labyrinth_uwb.csv"))
 
 
+@pytest.mark.slow
 def test_the_robust_filter_learns_to_track_the_second_half(torchipf, shared_data):
     path = shared_data("labyrinth_uwb.csv")
     torchipf(f"{TRAIN} filter.huber=1.5 hydra.run.dir=run", f"data.path={path}")
@@ -70,6 +71,7 @@ def saved_forms(log):
     yield "log.npz", ""
 
 
+@pytest.mark.slow
 def test_each_saved_form_gives_the_clean_files_estimates(torchipf, log):
     def estimates(name, settings=""):
         torchipf(f"{FILTER} data.path={name} {settings}")
@@ -83,6 +85,7 @@ def test_each_saved_form_gives_the_clean_files_estimates(torchipf, log):
         np.testing.assert_array_equal(estimates(name, settings), clean, err_msg=name)
 
 
+@pytest.mark.slow
 def test_an_error_for_each_anchor_makes_the_intervals_honest(torchipf, shared_data):
     # The search from the source's values takes several times as long, and ends at the same place.
     near = "system.wheel_base=0.16 system.heading_variance=0.01 system.range_bias=0.1"

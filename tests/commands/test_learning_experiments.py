@@ -18,6 +18,7 @@ def improvement(score):
     return scores["after"][score] - scores["before"][score]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["lorenz96_quadratic", "lorenz96_neural", "varying_noise", "two_peaks"]
 )
@@ -27,12 +28,14 @@ def test_a_few_steps_raise_the_held_out_likelihood(torchipf, name):
     assert list(load_filter("run/best.ckpt").parameters())
 
 
+@pytest.mark.slow
 def test_a_few_steps_improve_the_free_run_of_the_tanks(torchipf, shared_data):
     data = f"data.path={shared_data('cascaded_tanks.csv')}"
     torchipf(f"train experiment=cascaded_tanks {SHORT} batches.per_epoch=6", data)
     assert improvement("forecast_rmse") < -0.3
 
 
+@pytest.mark.slow
 def test_the_plot_names_the_column_of_the_test_record(torchipf, shared_data):
     data = f"data.path={shared_data('cascaded_tanks.csv')}"
     with mock.patch.object(Figure, "savefig", autospec=True, side_effect=Figure.savefig) as save:

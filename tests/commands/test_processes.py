@@ -29,6 +29,7 @@ def script(torchipf):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_killed_run_resumes_to_the_unbroken_result(torchipf, script):
     kill = "+trainer.callbacks=[{_target_:spies.py:Kill,step:8}]"
@@ -42,6 +43,7 @@ def test_a_killed_run_resumes_to_the_unbroken_result(torchipf, script):
     assert results("resumed") == results("whole")
 
 
+@pytest.mark.slow
 def test_two_ranks_agree_on_weights_differ_in_data_and_noise_and_repeat(script):
     words = f"{RUN} trainer.devices=2 schedule.floor=1"
     words += " trainer.max_epochs=3 trainer.callbacks=[{_target_:spies.py:Record}"

@@ -31,6 +31,7 @@ def signalled(step, *names):
     return f"trainer.callbacks={{_target_:spies.py:Kill,step:{step},names:[{','.join(names)}]}}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "name"), [(1, "SIGTERM"), (3, "SIGINT"), (5, "SIGINT"), (6, "SIGTERM")]
 )

@@ -25,6 +25,7 @@ def results(folder):
     return json.loads(Path(folder, "results.json").read_text())
 
 
+@pytest.mark.slow
 def test_the_default_experiment_learns_lorenz96(torchipf):
     smaller = "system.size=8 truth.size=8 simulation.sequences=40 simulation.steps=60"
     printed = torchipf(f"train {smaller} batches.size=15 trainer.max_epochs=6 hydra.run.dir=run")
@@ -42,6 +43,7 @@ def test_the_default_experiment_learns_lorenz96(torchipf):
     assert load_filter("run/best.ckpt").model.dynamics.forcing == learned["dynamics.forcing"]
 
 
+@pytest.mark.slow
 def test_from_a_users_log_and_model_to_estimates(torchipf):
     torchipf("simulate system=model.py sequences=4 steps=10 output=clean.csv")
     pd.read_csv("clean.csv")[["sequence", "y_0"]].to_csv("données (1),a.csv", index=False)
@@ -86,6 +88,7 @@ def test_a_truth_that_the_filter_refuses_is_left_out_of_the_report(torchipf):
     assert results("run")["test"].keys() == {"before", "after"}
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_two_jobs(torchipf):
     torchipf(f"{SMALL} --multirun optimizer.lr=0.0,0.1 trainer.max_epochs=1 hydra.sweep.dir=sweep")
     still, moved = (results(f"sweep/{job}")["parameters"] for job in (0, 1))
@@ -93,11 +96,13 @@ def test_a_sweep_runs_two_jobs(torchipf):
     assert "whole sweep" in torchipf(f"{SMALL} -m seed=0,1 trainer.devices=2", status=1).err
 
 
+@pytest.mark.slow
 def test_training_stops_early_when_nothing_improves(torchipf):
     torchipf(f"{SMALL} optimizer.lr=0 patience=2 trainer.max_epochs=9 test=false hydra.run.dir=run")
     assert torch.load("run/last.ckpt", weights_only=True)["epoch"] == 2
 
 
+@pytest.mark.slow
 def test_a_run_that_stopped_inside_an_epoch_resumes_exactly(torchipf):
     words = f"{SMALL} schedule.floor=1 filter.alpha=0.5 test=false"
     torchipf(f"{words} +trainer.max_steps=13 hydra.run.dir=whole")
@@ -111,6 +116,7 @@ def test_a_run_that_stopped_inside_an_epoch_resumes_exactly(torchipf):
     assert "seed was 0 and is 1" in error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "steps"),
     [

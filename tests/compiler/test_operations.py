@@ -187,6 +187,7 @@ def observed(pieces, x, fuse):
     return ipf.simulate(model, x.shape[1], len(x), inputs={"u": x}, fuse=fuse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GROUPS)
 @pytest.mark.parametrize("batch_size", [1, 5])
 def test_the_routes_agree(name, batch_size):

@@ -186,6 +186,7 @@ class ReadsEverything(ipf.UKFBank):
         return super().predict(ipf.Gaussian.from_root(x, belief.root), inputs)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_all_that_a_step_reads_takes_effect_and_a_tensor_compiles_nothing(caplog, monkeypatch):
     factors = [1.0]

@@ -54,6 +54,7 @@ print(warning.message)
 """
 
 
+@pytest.mark.slow
 def test_without_any_of_them_the_import_works_and_the_results_are_right():
     root = Path(ipf.__file__).parents[1]
     printed = subprocess.check_output([sys.executable, "-c", WITHOUT_THEM], text=True, cwd=root)

@@ -21,6 +21,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", range(len(CASES)), ids=lambda seed: "-".join(map(str, CASES[seed]))
 )

@@ -44,6 +44,7 @@ def test_both_passes_are_named_indented_and_compile_from_the_folder(folder, capl
         subprocess.run(command, cwd=folder, check=True)
 
 
+@pytest.mark.slow
 def test_a_loop_from_the_cache_is_kept_too(folder, tmp_path, monkeypatch):
     script = """
 import logging, torch, torchipf as ipf

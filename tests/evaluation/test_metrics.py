@@ -93,6 +93,7 @@ def test_bad_arguments_are_named():
         ess(result)
 
 
+@pytest.mark.slow
 def test_the_scores_need_no_plotting_library():
     code = "import sys, torchipf.evaluation; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -30,6 +30,7 @@ def assert_equals_python(bank, folder, y, inputs, tolerance=1e-9, compilers=("cc
         assert_close(found, wanted, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "bank", "n", "m"),
     [
@@ -96,6 +97,7 @@ def imu(find):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("real", [labyrinth, imu])
 def test_real_logs_under_gcc_and_clang(tmp_path, shared_data, real):
     bank, y, inputs, prior = real(shared_data)

@@ -57,6 +57,7 @@ def test_unwritable_paths(tmp_path, name):
         pass
 
 
+@pytest.mark.slow
 def test_the_package_does_not_import_pandas():
     code = "import sys, torchipf.files; assert 'pandas' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)

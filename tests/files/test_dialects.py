@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 from itertools import accumulate
 from math import isnan, nan
 
+import pytest
 from numpy.testing import assert_array_equal
 
 from torchipf.files import FileError, read_sequences
@@ -94,6 +95,7 @@ class Log:
         ]
 
 
+@pytest.mark.slow
 def test_random_tables_in_random_dialects(tmp_path):
     path, refused = tmp_path / "log", 0
     for log in map(Log, range(150)):

@@ -53,6 +53,7 @@ def test_rounding_is_no_nonlinearity_for_a_constant_in_float32():
     assert (members.mean == members.mean[:, :1]).all()
 
 
+@pytest.mark.slow
 def test_a_parameter_in_the_state_keeps_honest_intervals():
     model = ipf.StateSpaceModel(
         lambda x: torch.cat([x[:, :1] * x[:, 1:], x[:, 1:]], -1),
@@ -177,6 +178,7 @@ def test_the_likelihood_of_a_bent_model_is_right_on_average(resampling):
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / math.sqrt(100) < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observation",
     [lambda x: x.floor(), lambda x: torch.where(x > 0, x, 0), lambda x: x * x.detach()],

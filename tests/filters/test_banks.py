@@ -16,6 +16,7 @@ from tests.textbook import NAN, Linear, column, pendulum, scalar, with_gaps
 TIGHT = {"rtol": 1e-8, "atol": 1e-8}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (3, 5), (6, 2), (17, 9)])
 def test_linear_models_with_gaps_equal_the_kalman_filter(exact, both_paths, n, m):
     linear, y = Linear.random(n, n, m), with_gaps(2, 12, m)
@@ -131,6 +132,7 @@ def test_an_unknown_heading_is_found_by_one_compass_reading(bank):
     assert bank(model)(column(2.0)).mean.item() == pytest.approx(2 * gain, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_nile_variances_are_recovered(bank):
     flow = torch.tensor(datasets.nile.load().data["volume"].to_numpy()).view(1, -1, 1)
     start = torch.full((1,), 5000.0)

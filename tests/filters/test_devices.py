@@ -185,12 +185,14 @@ def assert_compiled_step_is_eager(filter, y, backend):
     assert_close(compiled, run(filter.step), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ukf", "ekf", "u-ipf"])
 def test_a_step_compiles_to_one_graph(name, both_paths):
     model = pendulum(process_noise=ipf.DiagonalNoise([0.1, 0.1]), state_angles=(0,)).float()
     assert_compiled_step_is_eager((BANKS | RANDOM)[name](model), torch.rand(2, 1, 2), "aot_eager")
 
 
+@pytest.mark.slow
 def test_the_compiled_step_takes_the_shipped_model_through_inductor():
     filter = ipf.UKFBank(ipf.systems.lorenz96(4, learnable=True))
     assert_compiled_step_is_eager(filter, torch.rand(2, 1, 2), "inductor")

@@ -57,6 +57,7 @@ def rows(batch_size):
     return y, torch.rand(batch_size, 4, 1)
 
 
+@pytest.mark.slow
 def test_an_ekf_runs_without_torchipf_and_has_the_same_gradient(tmp_path):
     bank, (y, dt) = ipf.EKFBank(model(ipf.DiagonalNoise([0.2, 0.3]))), rows(2)
     start, expected = bank.initial_state(2), bank(y, {"dt": dt})
@@ -76,6 +77,7 @@ def test_an_ekf_runs_without_torchipf_and_has_the_same_gradient(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_ukf_on_plain_tensors_takes_any_batch_size():
     bank, (y, dt) = ipf.UKFBank(model(lambda x: Normal(0.1 * x, 1 + x * x))), rows(3)
     example = *bank.initial_state(3).tensors(), y[:, 0].clone(), dt[:, 0].clone()

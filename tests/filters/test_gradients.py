@@ -26,6 +26,7 @@ def leaf(value):
     return torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 def test_gradcheck_on_every_tensor_handed_in(name, both_paths):
     def run(y, u, gain, Q, R, mean, P):

@@ -28,6 +28,7 @@ def test_the_ekf_moves_its_mean_by_f_and_not_by_the_jacobian():
     close(result.variance, 0.944444)
 
 
+@pytest.mark.slow
 def test_definiteness_survives_float32(exact, both_paths):
     linear = Linear.constant_velocity(1e6 * np.eye(2), 1e-6 * np.eye(2), 1e-4)
     y = column(*range(1, 501))
@@ -42,6 +43,7 @@ def test_singular_process_noise(exact, both_paths):
     close(exact(linear.model(torch.float32))(column(1)).mean, 0.692308, 0.461538)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("P", "Q"), [(0, 0), (1, 0), (0, [[0.25, 0.5], [0.5, 1]])])
 def test_no_uncertainty_at_all(make, both_paths, P, Q):
     linear = Linear.constant_velocity(P * np.eye(2), Q * np.ones((2, 2)), 1)
@@ -55,6 +57,7 @@ def test_no_uncertainty_at_all(make, both_paths, P, Q):
     )
 
 
+@pytest.mark.slow
 def test_a_diverged_sequence_is_named_and_harms_no_other(make, both_paths):
     filter = make(pendulum(dynamics=lambda x, u: swing(x) + u.log()))
     y, u = torch.rand(3, 4, 2), torch.ones(3, 4, 1)
@@ -115,6 +118,7 @@ def test_uneven_steps(exact):
     close(filter(column(1, NAN), {"dt": column(1, 3)}).variance[0, -1], 11 / 3)
 
 
+@pytest.mark.slow
 def test_a_partly_missing_time_step(exact, both_paths):
     noise = torch.tensor([[1, 0.5], [0.5, 1]], requires_grad=True)
     model = scalar(
@@ -130,6 +134,7 @@ def test_a_partly_missing_time_step(exact, both_paths):
     close(noise.grad, 0, 0, 0, (1 / 9 - 1 / 3) / 2)
 
 
+@pytest.mark.slow
 def test_padding_gives_the_solo_outputs_and_gradients(make, both_paths):
     model = pendulum(
         dynamics=lambda x, dt: swing(x) / dt, process_noise=ipf.DiagonalNoise([0.1, 0.2])

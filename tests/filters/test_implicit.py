@@ -120,6 +120,7 @@ def test_the_default_finds_two_modes_that_the_observation_creates():
     assert result.variance.item() == pytest.approx((density @ (grid - mean) ** 2).item(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_default_is_as_good_as_its_ukf_on_the_papers_model():
     model = ipf.systems.lorenz96()
     x, y = ipf.simulate(model, 150, 4)
@@ -129,6 +130,7 @@ def test_the_default_is_as_good_as_its_ukf_on_the_papers_model():
     assert 0.85 < ((result.mean - x).abs() < 1.645 * result.variance.sqrt()).float().mean() < 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [None, 0.9])
 def test_a_particle_that_turns_nan_gets_weight_zero(bank, both_paths, alpha):
     gain, slope = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)

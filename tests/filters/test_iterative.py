@@ -48,6 +48,7 @@ def test_particles_solve_the_implicit_equation():
     assert squares.median() == approx(2.366, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_jacobian_is_right_in_several_dimensions():
     ones, noise = torch.ones(3), Normal(0.0, 1.0)
     model = scalar(observation=cubic, q=ones, r=ones, prior=ipf.Gaussian(0 * ones, ones))

@@ -47,6 +47,7 @@ def test_the_default_filter(options):
     assert bias_and_result(num_particles=10, **options)[0] < 0.002
 
 
+@pytest.mark.slow
 def test_through_resampling_that_matters():
     """With large draws the weights grow uneven, and the gradient must pass the resampling."""
     bias, result = bias_and_result(num_particles=100, alpha=0.9)

@@ -63,6 +63,7 @@ def test_chunks_and_steps_equal_one_call(make, seed):
         assert_close(fields(estimate), {name: value[:, t] for name, value in whole.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scales", [(1e6, 1e6), (1e-6, 1e-6), (1e6, 1e-6)])
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.float64, 1e-9)])
 def test_a_change_of_units_changes_nothing(make, both_paths, scales, dtype, tolerance):

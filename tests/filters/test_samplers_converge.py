@@ -23,6 +23,7 @@ def conserving(model, count):
     return ipf.ImplicitParticleFilter(ipf.UKFBank(model), count, alpha=0.9)
 
 
+@pytest.mark.slow
 @each({**WEIGHTED, "enkf": ipf.EnsembleKalmanFilter, "conserving": conserving})
 def test_dense_linear_model_with_gaps_gives_the_kalman_answer(make):
     model, matrices = random_linear()

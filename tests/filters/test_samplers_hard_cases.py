@@ -73,6 +73,7 @@ def test_noise_without_moments_is_recompiled(make):
         make(scalar(r=Cauchy(0.0, 1.0)), 5)(column(1))
 
 
+@pytest.mark.slow
 @each(ENSEMBLES)
 def test_a_vague_prior_and_a_sharp_sensor_in_float32(make):
     y = torch.arange(1.0, 501).reshape(1, -1, 1)
@@ -192,6 +193,7 @@ def test_coinciding_sizes_equal_a_loop_of_steps(make, size):
         tracker(torch.zeros(1, 1, size + 1))
 
 
+@pytest.mark.slow
 @each(ALL)
 def test_autograd_modes_copies_and_checkpoints_change_nothing(make):
     model, y = bent(), torch.randn(2, 4, 2)
@@ -206,6 +208,7 @@ def test_autograd_modes_copies_and_checkpoints_change_nothing(make):
     assert_close(*(gradient(model, out.log_likelihood.sum()) for out in (again, plain)))
 
 
+@pytest.mark.slow
 @each(ALL)
 def test_gradcheck_at_repeated_eigenvalues(make):
     def run(y, p, q, r):
@@ -232,6 +235,7 @@ def test_a_function_may_work_in_place(make):
     assert_close(*(make(model, 6)(y, generator=seeded(1)).mean for model in models))
 
 
+@pytest.mark.slow
 @each(ALL)
 def test_meta_device_forward_and_backward(make):
     tracker = make(bent(), 4).to("meta")

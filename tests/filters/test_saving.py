@@ -92,6 +92,7 @@ def test_a_newer_format_and_a_damaged_one_are_recompiled(monkeypatch):
         saving.restore(1, "gaussian", {"mean": torch.zeros(1)})
 
 
+@pytest.mark.slow
 def test_a_fresh_process_needs_only_the_import_even_before_torchs():
     code = (
         "import sys, torchipf, torch; print(torch.load(sys.argv[1])['bank'].mean.item());"

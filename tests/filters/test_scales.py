@@ -100,6 +100,7 @@ def test_a_wide_prior_beside_two_accurate_sensors(make, case, dtype, both_paths)
     assert_solves(make, case, dtype)
 
 
+@pytest.mark.slow
 @each(BANKS)
 def test_a_wide_prior_over_several_time_steps(make, both_paths):
     assert_solves(make, SEASONAL, SINGLE)
@@ -135,6 +136,7 @@ def test_an_ensemble_with_far_more_sensors_than_states(case):
     assert deviations_off(result, first, y) < 0.05
 
 
+@pytest.mark.slow
 @each(
     {
         "epf": lambda model: ipf.KalmanProposalFilter(ipf.EKFBank(model), 4000),
@@ -207,6 +209,7 @@ ENSEMBLES = {
 }
 
 
+@pytest.mark.slow
 @each(BANKS | {"implicit": implicit})
 def test_exact_readings_that_repeat_what_is_known(make, both_paths):
     assert_repeats_add_nothing(make)
@@ -239,6 +242,7 @@ def assert_repeats_add_nothing(make):
         assert filter(CONTRADICTED.posed(SINGLE)[1]).mean[0, 2].isnan().all()
 
 
+@pytest.mark.slow
 @each(BANKS)
 @pytest.mark.parametrize("case", CONSTRAINED.values(), ids=CONSTRAINED)
 def test_an_exact_combination_that_repeats(make, case, both_paths):
@@ -265,6 +269,7 @@ def assert_right_or_warned(found):
     assert warned.mean() <= 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=str)
 def test_random_scales(dtype):
     found = [
@@ -275,6 +280,7 @@ def test_random_scales(dtype):
     assert_right_or_warned(np.concatenate(found))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bank", "n", "m", "dense", "dtype"),
     [

@@ -9,6 +9,7 @@ import torchipf as ipf
 from tests.textbook import NAN, Linear, column, pendulum, scalar, seeded, with_gaps
 
 
+@pytest.mark.slow
 def test_smoothers_equal_the_linear_rts_smoother(exact, both_paths):
     linear, y = Linear.random(1, 4, 2), with_gaps(2, 10, 2)
     result = exact(linear.model()).smooth(y, lengths=[10, 6], return_covariance=True)
@@ -24,6 +25,7 @@ def test_smoothing_without_process_noise(exact, P):
     assert_close((result.mean[0], result.covariance[0]), linear.smooth(y[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [None, 0.1, 0.9])
 def test_the_particle_smoother_converges_to_rts(alpha):
     linear, y = Linear.random(2, 2, 1), with_gaps(1, 6, 1)

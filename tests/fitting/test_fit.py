@@ -139,6 +139,7 @@ class Mirror(Line):
         return 0 * x + self.slope**2 * u + self.slope * (9 * u).sin() + self.level
 
 
+@pytest.mark.slow
 def test_several_starts_escape_a_local_maximum():
     u = torch.linspace(0, 6, 60).view(1, -1, 1)
     y = 1.5**2 * u + 1.5 * (9 * u).sin() + 0.1 * torch.randn_like(u)
@@ -153,6 +154,7 @@ def test_a_search_that_is_cut_short_says_so():
     assert "Raise max_evaluations" in fitted.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_particle_filter_agrees_with_the_exact_fit():
     y = ipf.simulate(model(0.8), 200).observations
     exact = ipf.fit(ipf.UKFBank(model()), y)
@@ -191,6 +193,7 @@ def test_bad_input_is_refused(options, message):
         ipf.fit(**{"filter": ipf.UKFBank(model()), "y": torch.zeros(1, 5, 1)} | options)
 
 
+@pytest.mark.slow
 def test_it_loads_neither_lightning_nor_hydra():
     code = "import sys, torchipf; torchipf.fit; print({'lightning', 'hydra'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -111,6 +111,7 @@ def test_a_diverging_simulation_is_named():
         ipf.simulate(scalar(dynamics=lambda x: 10 + x * x), 20)
 
 
+@pytest.mark.slow
 def test_importing_the_package_imports_no_training_library():
     code = "import sys, torchipf; torchipf.UKFBank; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout

@@ -40,6 +40,7 @@ def results(file, tolerance=None):
     }
 
 
+@pytest.mark.slow
 def test_a_fit_gives_the_same_results():
     assert main(f"{FIT} hydra.run.dir=run".split()) == 0
     assert results("run/results.json") == results(FOLDER / "fit.json", 1e-3)
@@ -54,6 +55,7 @@ def test_the_checkpoint_of_a_fit_holds_its_values():
     assert model.observation_noise.variance.item() == pytest.approx(variance)
 
 
+@pytest.mark.slow
 def test_a_run_on_segments_resumes_to_the_same_results():
     stored = torch.load(FOLDER / "train.ckpt")
     assert stored["torchipf"]["starts"] and len(stored["callbacks"]) == 2

@@ -167,6 +167,7 @@ def test_a_distribution_can_be_compiled(name):
     assert filter.explain(rows(LAWS[name][1])).startswith("fused")
 
 
+@pytest.mark.slow
 def test_compiled_counts_are_the_eager_ones():
     model = drifting(LAWS["counts"][0], noise=ipf.DiagonalNoise([0.3]))
     assert_routes_agree(SAMPLERS["default"](model, 8), rows(LAWS["counts"][1]))

@@ -199,6 +199,7 @@ def test_a_step_that_fails_after_it_has_moved_is_undone_and_counted_once():
     assert system.dynamics.rate == 0.25 and module.skipped_steps == 4
 
 
+@pytest.mark.slow
 def test_lbfgs_finds_the_noise_of_a_random_walk():
     simulation = {"sequences": 1024, "steps": 30}
     data = SimulatedData(walk(0.5, 0.1), simulation, validation=0, test=0, size=1024, window=10)

@@ -28,6 +28,7 @@ def is_per_block(text):
     return "per_block::" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(CASES)), ids=lambda i: "-".join(map(str, CASES[i])))
 def test_values_and_gradients_are_the_eager_ones(gpu, seed):
     name, method, *sizes, per_block = CASES[seed]

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.skipif(nvidia.nvrtc() is None, reason="NVRTC is not ins
 LONG_STEPS = {"imu", "lorenz63"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_a_bank_compiles_and_a_short_step_stays_in_registers(system, record_property):
     kernel = next(sources(system, bank_for(system)))
@@ -20,6 +21,7 @@ def test_a_bank_compiles_and_a_short_step_stays_in_registers(system, record_prop
         assert used.spills == 0 or system in LONG_STEPS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("system", "kind"), [("labyrinth", "ekf"), ("growth", "particles")])
 def test_gradients_compile_for_a_thread_and_for_a_block(system, kind, record_property):
     _, kernel = sources(system, kind)
