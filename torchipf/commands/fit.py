@@ -10,7 +10,7 @@ from torchipf.commands.cli.error_messages import check_arguments
 from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
 from torchipf.config.building import build_filter, build_system
 from torchipf.config.checkpoints import write_checkpoint
-from torchipf.config.sources import for_filter, needed_lengths, read_for
+from torchipf.config.sources import for_filter, needed_lengths, read_for, sized_by_file
 from torchipf.config.splits import Splits, divide, with_records
 from torchipf.evaluation.plots import trajectory_figure
 from torchipf.files import Sequences
@@ -62,16 +62,17 @@ def run(cfg: DictConfig) -> float:
 def _model(config: dict[str, Any]) -> StateSpaceModel:
     if config.get("system") is None:
         raise ValueError("no model: give system=FILE.py or system=NAME")
-    system, error = config["system"], config.get("sensor_error")
-    model = build_system(system, config["dtype"], config["seed"], error)
+    if config["data"]["path"] is None:
+        raise ValueError("no file to fit: give data.path=FILE")
+    system = config["system"] = sized_by_file(config["system"], config["data"])
+    model = build_system(system, config["dtype"], config["seed"], config.get("sensor_error"))
     freeze(model, config["freeze"])
     return model.eval()
 
 
 def _data(config: dict[str, Any], model: StateSpaceModel) -> tuple[Sequences, Splits]:
     columns = dict(config["data"])
-    if (path := columns.pop("path")) is None:
-        raise ValueError("no file to fit: give data.path=FILE")
+    path = columns.pop("path")
     check_arguments("split", config["split"], divide)
     whole = read_for(model, path, **columns)
     options = with_records(model, path, columns, config["split"])

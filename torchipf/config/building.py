@@ -25,6 +25,8 @@ Config = Mapping[str, Any]
 
 _REGISTERED_MODULES = ("torchipf", "torchipf.systems", "torchipf.nn")
 _DEFAULT_FUNCTION = "model"
+# A system's `observations` or `inputs` with this value get the sizes of the data.
+FROM_DATA = "from_data"
 
 
 def build(config: Any, *arguments: Any) -> Any:
@@ -59,6 +61,11 @@ def build_system(
     if sensor_error and "_target_" not in sensor_error:
         raise ValueError(
             "sensor_error has settings, but no kind: give sensor_error=coloured or bias"
+        )
+    if FROM_DATA in config.values():
+        raise ValueError(
+            "the system takes its sizes from the data that it learns from: run torchipf fit or "
+            "torchipf train, and give their checkpoint=FILE"
         )
     default = torch.get_default_dtype()
     try:

@@ -9,11 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchipf.config.building import FROM_DATA
 from torchipf.files import Batch, FileError, Sequences, read_sequences
 from torchipf.files.errors import check_size
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_count
 from torchipf.simulation import simulate
+
+# Time steps count as even if they differ by at most this fraction, as rounded times do.
+_JITTER = 0.02
 
 
 def seeded(seed: int, *purpose: int, device: torch.device | str = "cpu") -> torch.Generator:
@@ -21,6 +25,33 @@ def seeded(seed: int, *purpose: int, device: torch.device | str = "cpu") -> torc
     check_count("seed", seed, least=0)
     state = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(1, np.uint64)
     return torch.Generator(device).manual_seed(int(state[0]))
+
+
+def sized_by_file(system: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
+    """The config of a system, with the sizes that it leaves to the file of the config `data`."""
+    if FROM_DATA not in system.values():
+        return dict(system)
+    options = {key: x for key, x in data.items() if key not in ("state_indices", "rows", "lags")}
+    found = read_sequences(**options)
+    found = found if data.get("lags") is None else _with_lags(found, data["lags"])
+    dt = None if "dt" in (data.get("inputs") or {}) else found.inputs.get("dt")
+    # Even time steps say nothing, and uneven ones must not be taken for even.
+    if dt is not None and dt.max() - dt.min() <= _JITTER * dt.median():
+        del found.inputs["dt"]
+    return sized(system, found.y, found.inputs)
+
+
+def sized(system: Mapping[str, Any], y: Tensor, inputs: Mapping[str, Tensor]) -> dict[str, Any]:
+    """The config of a system, with the sizes that it leaves to such data."""
+    sizes = {"observations": y.shape[-1], "inputs": {k: u.shape[-1] for k, u in inputs.items()}}
+    return {key: sizes.get(key, x) if x == FROM_DATA else x for key, x in system.items()}
+
+
+def initialise(model: StateSpaceModel, data: Sequences) -> None:
+    """Let a model take its scales and its starting values from training data, if it needs to."""
+    if model.needs_data:
+        y, inputs, lengths, _ = data.pad()
+        model.initialise(y, inputs, lengths)
 
 
 def read_for(

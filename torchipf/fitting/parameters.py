@@ -13,6 +13,8 @@ NOTHING_TO_LEARN = (
     "the model has nothing to learn: it has no nn.Parameter or learnable noise, or all are frozen"
 )
 _LARGEST_SHOWN = 32
+# A model with no more weights than this is treated as one of physical parameters.
+_FEW_WEIGHTS = 50
 
 
 def freeze(model: nn.Module, patterns: Iterable[str]) -> None:
@@ -27,6 +29,30 @@ def freeze(model: nn.Module, patterns: Iterable[str]) -> None:
             )
         for name in matches:
             named[name].requires_grad_(False)
+
+
+def network_weights(module: nn.Module) -> list[nn.Parameter]:
+    """The learnable weights of its networks, unless they are few. Others are physical, or noise.
+
+    A weight is a parameter of one of torch's layers, or an entry of a large matrix.
+    """
+    found: dict[int, nn.Parameter] = {}
+    for owner in module.modules():
+        for name, value in owner.named_parameters(recurse=False):
+            is_matrix = value.ndim > 1 and value.numel() > _LARGEST_SHOWN
+            is_noise = isinstance(owner, ConstantNoise) or name.startswith(("prior_", "log_"))
+            is_list = isinstance(owner, nn.ParameterList | nn.ParameterDict)
+            if (
+                value.requires_grad
+                and not is_noise
+                and (is_matrix or (_is_layer(owner) and not is_list))
+            ):
+                found[id(value)] = value
+    return [*found.values()] if sum(p.numel() for p in found.values()) > _FEW_WEIGHTS else []
+
+
+def _is_layer(module: nn.Module) -> bool:
+    return type(module).__module__.startswith("torch.nn.")
 
 
 @torch.no_grad()
@@ -60,7 +86,7 @@ def _shown(model: nn.Module) -> dict[str, tuple[int, ...]]:
             variance = module.variance
             tied = isinstance(module, DiagonalNoise) and module.log_variance.numel() == 1
             own = {"variance": variance[0] if tied and variance.unique().numel() == 1 else variance}
-        elif type(module).__module__.startswith("torch.nn."):
+        elif _is_layer(module):
             continue
         for name, value in own.items():
             if value.numel() <= _LARGEST_SHOWN:

@@ -42,6 +42,11 @@ def with_sensor_error(
     """
     if not isinstance(model, StateSpaceModel):
         raise TypeError(f"model is a {type(model).__name__}, but must be a StateSpaceModel")
+    if model.needs_data:
+        raise ValueError(
+            f"a sensor error needs a model with its scales, but this {type(model).__name__} has "
+            "yet to take them from the data. Give it more states, which can describe such an error"
+        )
     if correlation_time is not None and not 0 < correlation_time < math.inf:
         raise ValueError(
             f"correlation_time is {correlation_time}, but must be positive, or None for a bias"

@@ -198,6 +198,20 @@ class StateSpaceModel(nn.Module, compiler.Recorded):
     def observation_angles(self) -> tuple[int, ...]:
         return self.view.observation.space.angles
 
+    @property
+    def needs_data(self) -> bool:
+        """Whether `fit` and `train` must call `initialise` before they start."""
+        return False
+
+    def initialise(self, y: Tensor, inputs: Inputs, lengths: Tensor) -> None:
+        """Take scales and starting values from the training data. A subclass may supply this.
+
+        Args:
+            y: (batch, time, m), with NaN for a gap.
+            inputs: each (batch, time, k).
+            lengths: (batch,). What lies past a sequence's length is padding.
+        """
+
     def train(self, mode: bool = True) -> "StateSpaceModel":
         self.view.checked.clear()  # Dropout and BatchNorm may have just come to life.
         return super().train(mode)

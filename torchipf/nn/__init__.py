@@ -2,6 +2,7 @@
 
 from torchipf.nn.layer import FilterLayer
 from torchipf.nn.networks import MLP, ConvolutionField, QuadraticField
+from torchipf.nn.neural_model import NeuralModel
 from torchipf.nn.wrappers import RK4, Corrected, Diffusion, SharedNoise, VaryingNoise
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Corrected",
     "Diffusion",
     "FilterLayer",
+    "NeuralModel",
     "QuadraticField",
     "SharedNoise",
     "VaryingNoise",

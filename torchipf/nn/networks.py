@@ -42,12 +42,7 @@ class MLP(nn.Module):
         self.input_scale, self.output_scale = input_scale, output_scale
         check_count("state_size", state_size, least=0 if self.input_sizes else 1)
         check_count("output_size", output_size)
-        if not isinstance(hidden, Sequence):
-            raise TypeError(f"hidden is {hidden!r}, but must list the widths, as in [{hidden}]")
-        for width in hidden:
-            check_count("a width in hidden", width)
-        for name, width in self.input_sizes.items():
-            check_count(f"inputs[{name!r}]", width)
+        check_sizes(hidden, self.input_sizes)
         for name, scale in (("input_scale", input_scale), ("output_scale", output_scale)):
             if not 0 < scale < math.inf:
                 raise ValueError(f"{name} is {scale}, but must be a positive number")
@@ -62,15 +57,28 @@ class MLP(nn.Module):
         self.__signature__ = signature(self.input_sizes)
 
     def forward(self, x: Tensor, /, **inputs: Tensor) -> Tensor:
-        features = [_of_width("the state", x, self.state_size)] if self.state_size else []
+        features = [of_width("the state", x, self.state_size, "the MLP")] if self.state_size else []
         for name, width in self.input_sizes.items():
-            features.append(_of_width(f"inputs[{name!r}]", inputs[name], width).to(x.dtype))
+            features.append(
+                of_width(f"inputs[{name!r}]", inputs[name], width, "the MLP").to(x.dtype)
+            )
         return self.output_scale * self.layers(torch.cat(features, -1) / self.input_scale)
 
 
-def _of_width(name: str, value: Tensor, width: int) -> Tensor:
+def check_sizes(hidden: Sequence[int], inputs: Mapping[str, int]) -> None:
+    if not isinstance(hidden, Sequence):
+        raise TypeError(f"hidden is {hidden!r}, but must list the widths, as in [{hidden}]")
+    if not isinstance(inputs, Mapping):
+        raise TypeError(f'inputs is {inputs!r}, but must give the width of each, as in {{"u": 1}}')
+    for width in hidden:
+        check_count("a width in hidden", width)
+    for name, width in inputs.items():
+        check_count(f"inputs[{name!r}]", width)
+
+
+def of_width(name: str, value: Tensor, width: int, owner: str) -> Tensor:
     if value.shape[-1] != width:
-        raise ValueError(f"{name} has {value.shape[-1]} components, but the MLP takes {width}")
+        raise ValueError(f"{name} has {value.shape[-1]} components, but {owner} takes {width}")
     return value
 
 
