@@ -1,4 +1,4 @@
-"""Maximum likelihood for models with up to a few hundred parameters, with standard errors."""
+"""Fitting a model of up to a few thousand parameters, by its likelihood or its free run."""
 
 from torchipf.fitting.estimation import FitResult, fit
 from torchipf.fitting.sensor_error import with_sensor_error

@@ -1,33 +1,35 @@
-"""`fit`: from a filter and data to the most likely parameters, and their standard errors."""
+"""`fit`: from a filter and data to the best parameters, and how far to trust them."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchipf.checks.arguments import at_time, checked_series
+from torchipf.checks.failures import collecting_divergences
 from torchipf.compiler.policy import Job, part_of
 from torchipf.evaluation.diagnosis import Diagnosis, search_warnings
 from torchipf.evaluation.metrics import active_steps
-from torchipf.filters import Filter, FilterResult
-from torchipf.fitting import parameters
-from torchipf.fitting.likelihood import Likelihood, Point
-from torchipf.fitting.search import maximise
-from torchipf.fitting.standard_errors import curvature_at, estimates_with_errors
+from torchipf.filters import Filter
+from torchipf.fitting import methods, parameters
+from torchipf.fitting.free_run import FreeRun, moving_parameters
+from torchipf.fitting.likelihood import Likelihood, Record
+from torchipf.fitting.methods import Options, Outcome
+from torchipf.fitting.progress import Progress
 from torchipf.model import Gaussian
-from torchipf.model.tensors import Inputs, check_count
+from torchipf.model.tensors import Inputs, check_choice, check_count
 
 # A result prints this many of the correlations that are this strong.
 _MOST_PAIRS, _STRONG = 5, 0.9
-# The curvature of a noisy likelihood takes a few runs for each pair of parameters.
-_MOST_PARAMETERS, _MOST_WITH_DRAWS = 1000, 50
 # Any fit runs the filter often enough to be worth compiling.
 _JOB = Job(calls=1000, steps=1000)
-_START_TRIES = 10
+# The fraction of `max_seconds` that a free run may take, before the noise is fitted.
+_FOR_THE_FREE_RUN = 0.8
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,15 +38,18 @@ class FitResult:
 
     Attributes:
         values: by name. Noise is given as variances, and a parameter `log_x` as x.
-        standard_errors: in the same units, from the Hessian of the log-likelihood. They are
-            infinite for the `undetermined` and NaN for the `vanished`.
+        standard_errors: in the same units, from the curvature of the log-likelihood. They are
+            infinite for the `undetermined`, and NaN for the `vanished` or if time ran out.
         correlations: of the estimates, as `correlations[first][second]`.
         log_likelihood: the sum over all scored time steps.
-        converged: whether the search ended at a maximum.
+        converged: whether the search ended at a maximum, or for a network, at no more gain on
+            held-out data.
         undetermined: the names that can change, alone or together, at no cost in likelihood.
         vanished: the names of variances, and of other positive values, that went to zero.
         warnings: sentences on whatever should lessen trust in the result.
-        evaluations: how often the filter ran.
+        evaluations: how often the filter or the free run ran.
+        weights: how many weights of networks were fitted. They are not among the `values`.
+        free_run_rmse: after a fit by simulation, for each component of y, on the fitted data.
     """
 
     values: dict[str, float]
@@ -56,6 +61,8 @@ class FitResult:
     vanished: list[str]
     warnings: list[str]
     evaluations: int
+    weights: int = 0
+    free_run_rmse: list[float] | None = None
 
     def __repr__(self) -> str:
         width = max(map(len, ["parameter", *self.values]))
@@ -65,8 +72,11 @@ class FitResult:
                 f"{name:<{width}}  {self._digits(name, value):>12}  {self._error(name):>14}"
             )
         outcome = "converged" if self.converged else "NOT converged"
+        rmse = ", ".join(f"{each:.4g}" for each in self.free_run_rmse or ())
         lines += [
             "",
+            *([f"and {self.weights:,} weights, chosen on held-out data"] if self.weights else []),
+            *([f"RMSE of the free run {rmse}"] if rmse else []),
             f"log-likelihood {self.log_likelihood:.2f}, {outcome} after {self.evaluations} runs",
             *self._strong_correlations(),
             *(f"warning: {warning}" for warning in self.warnings),
@@ -99,24 +109,31 @@ def fit(
     lengths: Tensor | Sequence[int] | None = None,
     prior: Gaussian | None = None,
     *,
+    objective: str = "likelihood",
     freeze: Iterable[str] = (),
     burn_in: int = 0,
     starts: int = 1,
     max_evaluations: int = 3000,
+    max_seconds: float | None = None,
     seed: int = 0,
 ) -> FitResult:
-    """Set the model's parameters, in place, to those that maximise Σₜ log p(yₜ | earlier y).
+    """Set the model's parameters, in place, to those that explain y best.
 
-    It needs no learning rate or scale, and works in float64 where the model can.
+    It needs no learning rate or scale, picks its method by the model's size, and works in float64
+    where the model can. At Ctrl-C the model keeps the best values so far.
 
     Args:
-        filter: any filter. A particle filter's result has a Monte Carlo error too.
+        filter: any filter. A particle filter's result has a Monte Carlo error too, and a network
+            needs a `UKFBank` or an `EKFBank`.
         y: (batch, time, m), with `inputs`, `lengths` and `prior` as for the filter's call.
+        objective: "likelihood" maximises Σₜ log p(yₜ | earlier y). "simulation" minimises the
+            error of the free run from the inputs alone, and then fits the noise by the likelihood.
         freeze: parts or parameters that keep their values, as `["dynamics", "*.bias"]`.
         burn_in: the first time steps of each sequence, which are filtered but not scored.
         starts: the searches, of which the best is kept. The first starts from the model's values,
             and the others from random ones around them.
         max_evaluations: the runs of the filter after which a search gives up.
+        max_seconds: by the clock, after which the fit ends with the best values so far.
         seed: of those starts, and of a particle filter's draws.
     """
     if not isinstance(filter, Filter):
@@ -130,53 +147,142 @@ def fit(
     check_count("starts", starts)
     check_count("max_evaluations", max_evaluations)
     check_count("seed", seed, least=0)
-    scored, is_random = _scored(y, lengths, burn_in), filter.is_random
+    check_choice("objective", objective, ("likelihood", "simulation"))
+    if not (max_seconds is None or (type(max_seconds) is not str and 0 < max_seconds <= math.inf)):
+        raise ValueError(f"max_seconds is {max_seconds!r}, but must be a positive number or None")
+    record = Record(y, inputs, lengths, prior, _scored(y, lengths, burn_in))
 
-    with _freezing(filter, freeze, is_random), part_of(_JOB), ExitStack() as precision:
+    with ExitStack() as stack:
+        stack.enter_context(_freezing(filter, freeze))
+        stack.enter_context(part_of(_JOB))
+        progress = stack.enter_context(Progress(max_seconds))
+        weights = sum(p.numel() for p in parameters.network_weights(filter))
+        options = Options(starts, max_evaluations, seed, has_network=weights > 0)
+        if objective == "likelihood":
+            methods.check_size(filter, by_simulation=False)
+        _initialise(filter, record)
+        record, fallback = _in_the_best_type(filter, record, stack)
+        stack.enter_context(_undone_by_an_error(filter))
 
-        def run(generator: torch.Generator) -> FilterResult:
-            return filter(data, inputs, lengths, prior, generator=generator)
+        if objective == "likelihood":
+            outcomes = [methods.maximise(Likelihood(filter, record, progress, seed), options)]
+        else:
+            outcomes = _by_simulation(filter, record, progress, options)
 
-        likelihood, fallback = Likelihood(filter, run, scored, seed), None
-        try:
-            precision.enter_context(_in_float64(filter))
-            data = y.double()
-            first = likelihood.start()
-        except (RuntimeError, TypeError):  # The model holds constants of its own type.
-            precision.close()
-            data = y.to(likelihood.parameters[0].dtype)
-            first = likelihood.start()
-            fallback = data.dtype
-        try:
-            points = _starts(likelihood, first, starts, seed)
-            searches = [maximise(likelihood, point, max_evaluations, is_random) for point in points]
-            best = max(searches, key=lambda each: each.point.value)
-            curvature = curvature_at(likelihood, best, is_random)
-        except BaseException:
-            likelihood.move_to(first.x)
-            raise
-
+        final = Likelihood(filter, record, progress, seed)
         with torch.no_grad():
-            result = likelihood.result(curvature.x)
-        diagnosis = Diagnosis(range(len(y)), filter.model)
-        diagnosis.add(result, data, scored)
-        estimates = estimates_with_errors(filter.model, likelihood, curvature)
+            result = final.result(final.x)
+        estimates = _joined(parameters.learned_values(filter.model), outcomes)
 
+    is_maximum = all(outcome.is_maximum for outcome in outcomes)
+    finished = all(outcome.finished for outcome in outcomes)
+    diagnosis = Diagnosis(range(len(y)), filter.model)
+    diagnosis.add(result, record.y, record.scored)
     warnings = search_warnings(
         dtype=fallback,
-        finished=best.finished,
-        is_maximum=curvature.is_maximum,
-        undetermined=estimates["undetermined"],
-        vanished=estimates["vanished"],
-        maxima=[each.point.value for each in searches],
+        finished=finished or progress.is_cut_short,
+        is_maximum=is_maximum or progress.is_cut_short,
+        # The noise of a network's hidden states means nothing on its own.
+        undetermined=[] if weights else estimates["undetermined"],
+        vanished=[] if weights else estimates["vanished"],
+        maxima=outcomes[0].maxima,
     )
+    late = [
+        "the search was still climbing when its time was up. Raise max_seconds"
+    ] * progress.is_cut_short
     return FitResult(
         **estimates,
-        log_likelihood=float(result.log_likelihood[scored].sum()),
-        converged=best.finished and curvature.is_maximum,
-        warnings=[*warnings, *diagnosis.standard_error_warnings()],
-        evaluations=likelihood.evaluations,
+        log_likelihood=float(result.log_likelihood[record.scored].sum()),
+        converged=finished and is_maximum and not progress.is_cut_short,
+        warnings=[
+            *late,
+            *warnings,
+            *outcomes[0].warnings,
+            *([] if weights or objective == "simulation" else diagnosis.standard_error_warnings()),
+        ],
+        evaluations=progress.runs,
+        weights=weights,
+        free_run_rmse=outcomes[0].free_run_rmse,
     )
+
+
+def _by_simulation(
+    filter: Filter, record: Record, progress: Progress, options: Options
+) -> list[Outcome]:
+    """First what moves the free run, and then with that fixed, the rest by the likelihood."""
+    moving = moving_parameters(filter, record)
+    rest = [p for p in _learnable(filter) if all(p is not each for each in moving)]
+    if not moving:
+        raise ValueError(
+            "the free run depends on no learnable parameter, since noise has no part in it. "
+            'Use objective="likelihood"'
+        )
+    with _without(moving):
+        methods.check_size(filter, by_simulation=False)
+    with _without(rest), progress.within(_FOR_THE_FREE_RUN if rest else 1):
+        methods.check_size(filter, by_simulation=True)
+        outcomes = [methods.maximise(FreeRun(filter, record, progress), options)]
+    if rest:
+        with _without(moving):
+            noise = Likelihood(filter, record, progress, options.seed)
+            outcomes.append(methods.maximise(noise, options._replace(starts=1)))
+    return outcomes
+
+
+def _joined(values: dict[str, float], outcomes: Sequence[Outcome]) -> dict[str, Any]:
+    """The estimates of all the searches. Those of different ones have no known correlation."""
+    found: dict[str, Any] = {"standard_errors": {}, "correlations": {}}
+    for outcome in outcomes:
+        for field, by_name in found.items():
+            by_name.update(outcome.estimates[field])
+    unknown = dict.fromkeys(values, math.nan)
+    return {
+        "values": values,
+        "standard_errors": unknown | found["standard_errors"],
+        "correlations": {name: unknown | found["correlations"].get(name, {}) for name in values},
+        "undetermined": [name for each in outcomes for name in each.estimates["undetermined"]],
+        "vanished": [name for each in outcomes for name in each.estimates["vanished"]],
+    }
+
+
+def _initialise(filter: Filter, record: Record) -> None:
+    if filter.model.needs_data:
+        y = record.y.double()
+        series = checked_series([*filter.models()], y, record.inputs, record.lengths)
+        filter.model.initialise(series.y, series.inputs, active_steps(y, record.lengths).sum(1))
+
+
+def _in_the_best_type(
+    filter: Filter, record: Record, stack: ExitStack
+) -> tuple[Record, torch.dtype | None]:
+    """The record in float64, as the model is while the `stack` lasts; or else in the model's type."""
+    with ExitStack() as precision, suppress(RuntimeError, TypeError):
+        precision.enter_context(_in_float64(filter))
+        _try_a_step(filter, record := record._replace(y=record.y.double()))
+        stack.push(precision.pop_all())
+        return record, None
+    # The model holds constants of its own type.
+    record = record._replace(y=record.y.to(_learnable(filter)[0].dtype))
+    _try_a_step(filter, record)
+    return record, record.y.dtype
+
+
+@torch.enable_grad()
+def _try_a_step(filter: Filter, record: Record) -> None:
+    """So that the filter checks the model and its gradients, with nothing compiled for it."""
+    series = checked_series([*filter.models()], *record[:3])
+    fuse, filter.fuse = filter.fuse, False
+    try:
+        with collecting_divergences():
+            filter(
+                series.y[:, :2],
+                at_time(series.inputs, slice(2)),
+                None,
+                record.prior,
+                generator=torch.Generator(series.y.device),
+            )
+    finally:
+        filter.fuse = fuse
 
 
 def _scored(y: Tensor, lengths: Tensor | Sequence[int] | None, burn_in: int) -> Tensor:
@@ -187,24 +293,45 @@ def _scored(y: Tensor, lengths: Tensor | Sequence[int] | None, burn_in: int) -> 
     return scored
 
 
+def _learnable(module: nn.Module) -> list[nn.Parameter]:
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
 @contextmanager
-def _freezing(filter: Filter, freeze: Iterable[str], is_random: bool) -> Iterator[None]:
-    """Freeze for the block alone, and refuse too few or too many parameters."""
-    learnable = [parameter for parameter in filter.parameters() if parameter.requires_grad]
+def _freezing(filter: Filter, freeze: Iterable[str]) -> Iterator[None]:
+    """Freeze for the block alone."""
+    learnable = _learnable(filter)
     try:
         parameters.freeze(filter.model, freeze)
-        count = sum(parameter.numel() for parameter in learnable if parameter.requires_grad)
-        if count == 0:
+        if not _learnable(filter):
             raise ValueError(parameters.NOTHING_TO_LEARN)
-        if count > (most := _MOST_WITH_DRAWS if is_random else _MOST_PARAMETERS):
-            raise ValueError(
-                f"the model has {count:,} parameters to learn, but fit takes {most:,} at most "
-                f"through {type(filter).__name__}. Freeze some, or use torchipf train"
-            )
         yield
     finally:
         for parameter in learnable:
             parameter.requires_grad_()
+
+
+@contextmanager
+def _without(frozen: Sequence[nn.Parameter]) -> Iterator[None]:
+    try:
+        for parameter in frozen:
+            parameter.requires_grad_(False)
+        yield
+    finally:
+        for parameter in frozen:
+            parameter.requires_grad_()
+
+
+@contextmanager
+def _undone_by_an_error(filter: Filter) -> Iterator[None]:
+    """An interrupt is no error: a search that gets one leaves its best values."""
+    earlier = [(parameter, parameter.detach().clone()) for parameter in _learnable(filter)]
+    try:
+        yield
+    except Exception:
+        for parameter, value in earlier:
+            parameter.data.copy_(value)
+        raise
 
 
 @contextmanager
@@ -220,14 +347,3 @@ def _in_float64(module: nn.Module) -> Iterator[None]:
         for tensor, original in zip(tensors, originals, strict=True):
             if tensor.dtype != original.dtype:
                 tensor.data = original.copy_(tensor.data) if tensor.requires_grad else original
-
-
-def _starts(likelihood: Likelihood, first: Point, count: int, seed: int) -> Iterator[Point]:
-    """Points that lie about their own size away. Where the model fails, they draw nearer."""
-    yield first
-    random = np.random.default_rng(seed)
-    spread = np.where(likelihood.is_logarithm | (first.x == 0), 1, np.abs(first.x))
-    for _ in range(count - 1):
-        move = spread * random.standard_normal(len(spread))
-        tries = (likelihood.at(first.x + move / 2**k) for k in range(_START_TRIES))
-        yield next((point for point in tries if math.isfinite(point.value)), first)

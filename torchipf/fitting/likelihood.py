@@ -1,17 +1,22 @@
-"""A filter's log-likelihood of some data, as a function of one vector of parameters."""
+"""What `fit` maximises, as a function of one vector: here the log-likelihood of a filter."""
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchipf.checks.failures import UNKNOWN_CAUSE, collecting_divergences, describe
 from torchipf.filters import Filter, FilterResult
+from torchipf.fitting.progress import Progress
+from torchipf.model import Gaussian
+from torchipf.model.tensors import Inputs
 
 Array = NDArray[np.float64]
 
@@ -19,103 +24,147 @@ Array = NDArray[np.float64]
 _MOST_TERMS = 8192
 
 
+class Record(NamedTuple):
+    """The arguments of a filter's call, and the time steps (batch, time) that are `scored`."""
+
+    y: Tensor
+    inputs: Inputs | None
+    lengths: Tensor | Sequence[int] | None
+    prior: Gaussian | None
+    scored: Tensor
+
+
 class Point(NamedTuple):
-    """Parameters, with the log-likelihood and its gradient there."""
+    """A vector, with the score and its gradient there, and the score of any held-out steps."""
 
     x: Array
     value: float
     gradient: Array
+    held_out: float = 0.0
 
 
-class Likelihood:
-    """Sets a filter's learnable parameters from a vector, and runs it.
+class Score(ABC):
+    """A log-likelihood of a record, as a function of a filter's learnable parameters.
 
-    Args:
-        filter: whose parameters those are.
-        run: filters the data with the given generator.
-        scored: (batch, time), the time steps that count.
-        seed: of a particle filter's draws, which are the same at every point but for `draw`.
+    Attributes:
+        held_out: (batch, time), the scored time steps that do not count towards the value.
+        is_logarithm: for each entry of the parameters.
+        best: the point of the highest value so far.
     """
 
-    def __init__(
-        self,
-        filter: Filter,
-        run: Callable[[torch.Generator], FilterResult],
-        scored: Tensor,
-        seed: int,
-    ) -> None:
-        self._run, self._scored, self._seed = run, scored, seed
+    def __init__(self, filter: Filter, record: Record, progress: Progress) -> None:
+        self.filter, self.record, self.progress = filter, record, progress
         named = {name: p for name, p in filter.named_parameters() if p.requires_grad}
-        self.parameters = list(named.values())
-        self.is_logarithm = np.concatenate(
-            [
-                np.full(p.numel(), name.split(".")[-1].startswith("log_"))
-                for name, p in named.items()
-            ]
+        self.parameters: list[nn.Parameter] = list(named.values())
+        self.is_logarithm = self.entries_of(
+            [p for name, p in named.items() if name.split(".")[-1].startswith("log_")]
         )
-        self.evaluations = 0
+        self.held_out = torch.zeros_like(record.scored)
+        self.best: Point | None = None
+
+    @abstractmethod
+    def _point(self, x: Array) -> Point: ...
+
+    @property
+    def evaluations(self) -> int:
+        return self.progress.runs
+
+    @property
+    def fitted(self) -> Tensor:
+        return self.record.scored & ~self.held_out
 
     @property
     def x(self) -> Array:
         """The parameters as they stand."""
-        return _flat(self.parameters)
+        return flat(self.parameters)
+
+    def entries_of(self, chosen: Iterable[Tensor]) -> NDArray[np.bool_]:
+        """The mask of some of the parameters in the vector."""
+        ids = set(map(id, chosen))
+        return np.concatenate([np.full(p.numel(), id(p) in ids) for p in self.parameters])
 
     @torch.no_grad()
     def move_to(self, x: Array) -> None:
-        pieces = torch.tensor(x).split([parameter.numel() for parameter in self.parameters])
+        pieces = torch.tensor(x[: len(self.is_logarithm)]).split(
+            [p.numel() for p in self.parameters]
+        )
         for parameter, piece in zip(self.parameters, pieces, strict=True):
             parameter.copy_(piece.view(parameter.shape))
 
-    def result(self, x: Array, draw: int = 0) -> FilterResult:
-        self.move_to(x)
-        self.evaluations += 1
-        return self._run(torch.Generator(self._scored.device).manual_seed(self._seed + draw))
-
     def start(self) -> Point:
         """The point at which the model stands. Here a fault is the user's to see."""
-        with collecting_divergences() as divergences:
-            point = self._point(self.x)
+        with collecting_divergences() as divergences, torch.enable_grad():
+            point = self.best = self._point(self.x)
         if not math.isfinite(point.value):
             cause = f"Perhaps {UNKNOWN_CAUSE}"
             if divergences:
                 cause = f"The filter diverged in {describe(divergences)}"
-            raise ValueError(
-                f"the likelihood or its gradient is not finite at the starting values. {cause}"
-            )
+            raise ValueError(self._not_finite(cause))
         return point
+
+    def _not_finite(self, cause: str) -> str:
+        return f"the likelihood or its gradient is not finite at the starting values. {cause}"
 
     def at(self, x: Array) -> Point:
         """A candidate point, whose value is −∞ if the model fails there."""
-        with collecting_divergences(), warnings.catch_warnings(action="ignore"):
-            try:
-                return self._point(x)
-            except (ValueError, torch.linalg.LinAlgError):  # Such as a variance below zero.
-                return Point(x, -math.inf, np.full_like(x, np.nan))
+        point = Point(x, -math.inf, np.full_like(x, np.nan))
+        with allowed_to_fail(), torch.enable_grad():
+            point = self._point(x)
+        if self.best is None or point.value > self.best.value:
+            self.best = point
+            self.progress.show(f"log-likelihood {point.value:,.1f}")
+        return point
+
+    def gradient_of(self, value: Tensor, *others: Tensor) -> Array:
+        """The gradient of a scalar that was computed from the parameters, and from any others."""
+        sources = [*self.parameters, *others]
+        if not value.requires_grad:
+            return np.zeros(sum(source.numel() for source in sources))
+        return flat(torch.autograd.grad(value, sources, retain_graph=True, materialize_grads=True))
+
+    def _differentiated(self, x: Array, value: Tensor, held_out: Tensor, *others: Tensor) -> Point:
+        is_finite = (value + held_out).isfinite()
+        gradient = self.gradient_of(value, *others) if is_finite else np.full_like(x, np.nan)
+        height = value.item() if np.isfinite(gradient).all() else -math.inf
+        return Point(x.copy(), height, gradient, held_out.item())
+
+
+class Likelihood(Score):
+    """Σₜ log p(yₜ | earlier y). A particle filter makes the draws of `seed` at every point."""
+
+    def __init__(self, filter: Filter, record: Record, progress: Progress, seed: int) -> None:
+        super().__init__(filter, record, progress)
+        self._seed = seed
+
+    def result(self, x: Array, draw: int = 0) -> FilterResult:
+        self.progress.count_a_run()
+        self.move_to(x)
+        generator = torch.Generator(self.record.y.device).manual_seed(self._seed + draw)
+        return self.filter(*self.record[:4], generator=generator)
 
     @torch.no_grad()
     def terms(self, x: Array, draw: int = 0) -> Array:
         """The log-likelihoods of successive groups of time steps, or NaN. It takes no gradient."""
-        with collecting_divergences(), warnings.catch_warnings(action="ignore"):
-            try:
-                each = _flat([self.result(x, draw).log_likelihood[self._scored]])
-            except (ValueError, torch.linalg.LinAlgError):
-                return np.array([np.nan])
+        each = np.array([np.nan])
+        with allowed_to_fail():
+            each = flat([self.result(x, draw).log_likelihood[self.fitted]])
         return np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / _MOST_TERMS)))
 
-    def gradient_of(self, value: Tensor) -> Array:
-        """The gradient of a scalar that was computed from the parameters."""
-        if not value.requires_grad:
-            return np.zeros(len(self.is_logarithm))
-        return _flat(
-            torch.autograd.grad(value, self.parameters, retain_graph=True, materialize_grads=True)
-        )
-
-    @torch.enable_grad()
     def _point(self, x: Array) -> Point:
-        total = self.result(x).log_likelihood[self._scored].sum()
-        gradient = self.gradient_of(total) if total.isfinite() else np.full_like(x, np.nan)
-        return Point(x.copy(), total.item() if np.isfinite(gradient).all() else -math.inf, gradient)
+        each = self.result(x).log_likelihood
+        return self._differentiated(x, each[self.fitted].sum(), each[self.held_out].sum())
 
 
-def _flat(tensors: Iterable[Tensor]) -> Array:
+@contextmanager
+def allowed_to_fail() -> Iterator[None]:
+    """Leave the block without a word where a model refuses its values, as a variance below zero."""
+    with (
+        collecting_divergences(),
+        warnings.catch_warnings(action="ignore"),
+        suppress(ValueError, torch.linalg.LinAlgError),
+    ):
+        yield
+
+
+def flat(tensors: Iterable[Tensor]) -> Array:
     return torch.cat([tensor.detach().cpu().double().flatten() for tensor in tensors]).numpy()

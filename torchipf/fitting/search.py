@@ -6,7 +6,8 @@ A parameter's scale is how far it must move to change the likelihood, so its uni
 import itertools
 import logging
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def maximise(likelihood: Likelihood, point: Point, budget: int, is_random: bool)
         point = max(point, likelihood.at(found.best), key=lambda each: each.value)
         if found.basis.size:
             allowed = min(iterations, max(last - likelihood.evaluations, 1))
-            point = _round(likelihood, point, found.basis, allowed)
+            point = quasi_newton(likelihood.at, point, found.basis, allowed)
         iterations = int(_GROWTH * iterations)
         if point.value - before < _SLOW:
             point = _halve_and_double(likelihood, point, margin=1 + noise)
@@ -90,20 +91,20 @@ def _halve_and_double(likelihood: Likelihood, point: Point, margin: float) -> Po
     return point if x is point.x else max(point, likelihood.at(x), key=lambda each: each.value)
 
 
-def _round(likelihood: Likelihood, origin: Point, basis: Array, iterations: int) -> Point:
-    """The best point of a run of L-BFGS along the columns of `basis`."""
+def quasi_newton(at: Callable[[Array], Point], origin: Point, basis: Any, iterations: int) -> Point:
+    """The best point of a run of L-BFGS along the columns of `basis`, a matrix or an operator."""
     from scipy.optimize import minimize  # It takes a third of a second to import.
 
     best = origin
 
     def loss(z: Array) -> tuple[float, Array]:
         nonlocal best
-        point = likelihood.at(origin.x + basis @ z) if z.any() else origin
+        point = at(origin.x + basis @ z) if z.any() else origin
         if not math.isfinite(point.value):
             point = _penalty_point(best, point.x)
         elif point.value > best.value:
             best = point
-        return origin.value - point.value, -basis.T @ point.gradient
+        return origin.value - point.value, -(basis.T @ point.gradient)
 
     options = {"maxiter": iterations, "maxcor": _MEMORY, "maxls": 12, "ftol": 1e-9, "gtol": 1e-5}
     minimize(loss, np.zeros(basis.shape[1]), jac=True, method="L-BFGS-B", options=options)

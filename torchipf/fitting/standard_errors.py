@@ -1,6 +1,7 @@
 """Standard errors from the curvature of the log-likelihood at its maximum.
 
-The curvature comes from finite differences, or from regression where the likelihood is noisy.
+The curvature comes from finite differences, from regression where the likelihood is noisy, or
+from a Gauss–Newton search, which has it already.
 """
 
 from typing import Any, NamedTuple
@@ -8,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import nn
 
-from torchipf.fitting.likelihood import Array, Likelihood
+from torchipf.fitting.likelihood import Array, Likelihood, Score
 from torchipf.fitting.parameters import learned_tensors
 from torchipf.fitting.search import SearchResult
 
@@ -25,6 +25,8 @@ _MOST_SAMPLES, _LEAST_POINTS, _POINTS_FOR_EACH = 5, 200, 5
 _FLAT = 1e-6
 # A positive parameter is at zero if dividing it by e¹⁰ costs fewer nats than this.
 _NO_COST = 0.01
+# Or, where only the information is at hand, if its logarithm has this standard error.
+_NO_EFFECT = 10.0
 
 
 class Curvature(NamedTuple):
@@ -53,12 +55,29 @@ def curvature_at(likelihood: Likelihood, search: SearchResult, is_random: bool) 
     return Curvature(x, factor, np.hstack([idle, flat]), vanished.astype(float), is_maximum)
 
 
+def curvature_from(score: Score, x: Array, information: Array | None) -> Curvature:
+    """From Gauss and Newton's `information` on the parameters. Without it, errors are NaN."""
+    count = len(score.is_logarithm)
+    x, vanished = x[:count], np.zeros(count, dtype=bool)
+    if information is None:
+        return Curvature(
+            x, np.full((count, 1), np.nan), np.zeros((count, 0)), vanished * 1.0, False
+        )
+    diagonal = information.diagonal()
+    units = np.divide(1, np.sqrt(diagonal), out=np.zeros(count), where=diagonal > 0)
+    vanished = score.is_logarithm & (units > _NO_EFFECT)
+    basis = np.diag(units)[:, (units > 0) & ~vanished]
+    factor, flat, _ = _inverted(basis.T @ information @ basis, basis)
+    return Curvature(
+        x, factor, np.hstack([np.eye(count)[:, units == 0], flat]), vanished * 1.0, True
+    )
+
+
 @torch.enable_grad()
-def estimates_with_errors(
-    model: nn.Module, likelihood: Likelihood, curvature: Curvature
-) -> dict[str, Any]:
+def estimates_with_errors(likelihood: Score, curvature: Curvature) -> dict[str, Any]:
     """The values as they are printed, with the covariance carried into their units."""
-    shown = learned_tensors(model)
+    likelihood.move_to(curvature.x)
+    shown = learned_tensors(likelihood.filter.model)
     names = list(shown)
     jacobian = np.array([likelihood.gradient_of(value) for value in shown.values()])
     jacobian = jacobian.reshape(len(names), len(curvature.x))

@@ -72,6 +72,12 @@ class Stage:
         """The same, for a caller that has the function's `value` and the `noise` at x."""
         return self.space.point(noise.add_draw(self.space.origin(value), generator), value)
 
+    def expected(self, x: Tensor, inputs: Inputs, size: int) -> Tensor:
+        """The value (..., size) for each state, with the noise at its mean."""
+        function, noise = self.around(x, inputs, size, jacobians=True)
+        value = function(x, inputs, size)
+        return self.space.point(noise.add_mean(self.space.origin(value)), value)
+
     def residual(self, y: Tensor, value: Tensor, noise: Disturbance) -> Tensor:
         """The noise that leads from the function's value to a reading, which may have gaps."""
         return self.space.difference(y, value)

@@ -62,6 +62,11 @@ def leaves(value: Tensor) -> Iterator[Tensor]:
                 yield node.variable
 
 
+def reached(*values: Tensor) -> set[int]:
+    """The ids of the tensors that the values are, or that gradients from them would reach."""
+    return {id(each) for value in values for each in (value, *leaves(value))}
+
+
 @contextmanager
 def _saved_tensors_at_hand() -> Iterator[None]:
     """Under gradient checkpointing, keep what autograd saves until the block ends.

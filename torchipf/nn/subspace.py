@@ -20,6 +20,8 @@ _WINDOWS_FOR_EACH_REGRESSOR = 5
 _RIDGES = 1e-10, 1e-6, 1e-4, 1e-2
 # Candidates are compared on this many forecasts, over at most this many horizons.
 _FORECASTS, _AHEAD = 1000, 4
+# Of those within 5% of the best one's RMSE, the one with the largest ridge is kept.
+_AS_GOOD = 0.1
 _LARGEST_POLE = 0.999
 # A state that the data leave no use for decays by this factor, and no noise starts below this.
 _IDLE_POLE, _LEAST_VARIANCE = 0.5, 1e-8
@@ -47,13 +49,14 @@ def identify(y: Tensor, u: Tensor, lengths: Tensor, states: int) -> LinearModel:
     candidates = []
     for horizon in horizons:
         y, u, observed = (x[:, present - horizon : present + horizon + 1] for x in windows)
-        for to_state in _state_maps(y, u, states):
+        for ridge, to_state in zip(_RIDGES, _state_maps(y, u, states), strict=True):
             model = _by_least_squares(y, u, observed, to_state)
             start = _past(some[0], some[1], present, horizon) @ to_state
-            candidates.append(
-                (_forecast_error(model, start, *[x[:, present:] for x in some]), model)
-            )
-    return min(candidates, key=lambda candidate: candidate[0])[1]
+            error = _forecast_error(model, start, *[x[:, present:] for x in some])
+            candidates.append((-ridge, error, model))
+    # With too little ridge, states go to ringing modes that the inputs never excite.
+    limit = min(error for _, error, _ in candidates) + _AS_GOOD
+    return min((each for each in candidates if each[1] <= limit), key=lambda each: each[:2])[2]
 
 
 def _by_least_squares(y: Tensor, u: Tensor, observed: Tensor, to_state: Tensor) -> LinearModel:

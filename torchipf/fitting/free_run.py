@@ -1,0 +1,168 @@
+"""The simulation objective: how closely the model follows y from the inputs alone.
+
+Each sequence runs without noise from a start of its own, which is fitted under the prior. The score
+is the log-likelihood of the errors as white noise of their own variance, so that the components of
+y count alike in any units.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchipf.checks.arguments import Series, at_time, batched_prior, checked_series
+from torchipf.checks.probe import first_states
+from torchipf.compiler import Scan, policy
+from torchipf.evaluation.metrics import active_steps
+from torchipf.filters import Filter
+from torchipf.fitting.likelihood import Array, Point, Record, Score
+from torchipf.fitting.progress import Progress
+from torchipf.model import StateSpaceModel
+from torchipf.model.derivatives import reached
+from torchipf.model.gaussian import Gaussian, moments_on
+from torchipf.model.tensors import select
+
+# Any fit runs often enough to be worth compiling.
+_RUNS = 10_000
+# So many pieces fill the processor's vectors, and none is shorter than this.
+_PIECES, _SHORTEST_PIECE = 16, 2000
+
+
+def prepared(model: StateSpaceModel, record: Record) -> tuple[Series, Gaussian]:
+    """The record as a filter sees it, and the prior of each sequence."""
+    prior = batched_prior(model, record.prior, len(record.y)).to(record.y.dtype)
+    series = checked_series([model], record.y, record.inputs, record.lengths)
+    return series, moments_on(model.view.space, prior)
+
+
+def free_run(
+    model: StateSpaceModel, x: Tensor, series: Series, fuse: bool | None = None
+) -> tuple[Tensor, Tensor]:
+    """The states and the observations (batch, time, ·) that follow from x (batch, n) without noise."""
+    view, width = model.view, series.y.shape[-1]
+
+    def step(x: Tensor, now: Any, _: Any) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        _, inputs, active = now
+        following = view.dynamics.expected(x, inputs, x.shape[-1])
+        x = following if active is None else select(active, following, x)
+        return x, (x, view.observation.expected(x, inputs, width))
+
+    clock = x.new_zeros(()).expand(series.y.shape[:2])  # Without inputs, only this has the length.
+    route = policy.for_a_simulation(model, x, at_time(series.inputs, 0), _RUNS, fuse)
+    return route.run(Scan(("the free run",), step, x, (clock, series.inputs, series.active)), None)[
+        1
+    ]
+
+
+@torch.enable_grad()
+def moving_parameters(filter: Filter, record: Record) -> list[nn.Parameter]:
+    """The learnable ones on which a free run depends, given its start."""
+    series, prior = prepared(filter.model, record)
+    found = reached(*free_run(filter.model, prior.mean.detach(), series[:1], fuse=False))
+    return [p for p in filter.parameters() if p.requires_grad and id(p) in found]
+
+
+class FreeRun(Score):
+    """Its vector ends with each sequence's start, in standard deviations of the prior."""
+
+    def __init__(self, filter: Filter, record: Record, progress: Progress) -> None:
+        super().__init__(filter, record, progress)
+        self.model = filter.model
+        with torch.no_grad():
+            self.series, self.prior = prepared(self.model, record)
+        self.model.view.analyse(first_states(self.prior.mean), self.series[0].inputs)
+        self.observed = self.model.view.observation.space.observed(self.series.y)
+        # An error of exactly zero would have an infinite likelihood.
+        size = (
+            self.series.y.nan_to_num()
+            .abs()
+            .max()
+            .clamp_min(torch.finfo(record.y.dtype).tiny ** 0.25)
+        )
+        self._least_variance = (torch.finfo(record.y.dtype).eps * size) ** 2
+
+    @property
+    def x(self) -> Array:
+        return np.concatenate([super().x, np.zeros(self.prior.root.shape[:2].numel())])
+
+    def starts(self, x: Array) -> Tensor:
+        own = torch.tensor(x[len(self.is_logarithm) :]).to(self.prior.root)
+        return own.view(self.prior.root.shape[:2])
+
+    def run(self, x: Array, starts: Tensor) -> tuple[Tensor, Tensor]:
+        """The states from the start on, (batch, 1 + time, n), and the errors of y."""
+        self.progress.count_a_run()
+        self.move_to(x)
+        view, steps = self.model.view, (starts.unsqueeze(-2) @ self.prior.root).squeeze(-2)
+        start = view.space.plus(self.prior.mean, steps)
+        states, predicted = free_run(self.model, start, self.series, self.filter.fuse)
+        errors = view.observation.space.difference(self.series.y, predicted)
+        return torch.cat([start.unsqueeze(1), states], 1), errors
+
+    def variances(self, errors: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each component of y over some time steps (batch, time), and its count of values."""
+        known = self.observed & counted.unsqueeze(-1)
+        count = known.sum((0, 1))
+        squares = errors.where(known, 0).square().sum((0, 1))
+        return squares / count.clamp_min(1) + self._least_variance, count
+
+    @torch.no_grad()
+    def errors(self, x: Array) -> Tensor:
+        """(batch, time, m), with NaN for what is missing or not scored."""
+        known = self.observed & self.record.scored.unsqueeze(-1)
+        return self.run(x, self.starts(x))[1].where(known, torch.nan)
+
+    @torch.no_grad()
+    def in_pieces(self) -> "FreeRun":
+        """A few long sequences as pieces side by side, which run several times as fast.
+
+        A later piece's prior lies at the state of the present run, and is as wide as its range.
+        """
+        (batch, time), series, space = self.record.scored.shape, self.series, self.model.view.space
+        count = min(math.ceil(_PIECES / batch), time // _SHORTEST_PIECE)
+        if count < 2:
+            return self
+        length, states = math.ceil(time / count), self.run(x := self.x, self.starts(x))[0]
+
+        def cut(whole: Tensor) -> Tensor:
+            """Past the end it repeats the last time step."""
+            times = torch.arange(count * length, device=whole.device).clamp_max(time - 1)
+            return whole[:, times].reshape(batch * count, length, *whole.shape[2:])
+
+        first = torch.arange(count, device=states.device).repeat(batch) * length
+        lengths = active_steps(series.y, self.record.lengths).sum(1).repeat_interleave(count)
+        lengths = (lengths - first).clamp(0, length)
+        spread = space.minus(states, states[:, :1]).square().mean((0, 1)).sqrt()
+        own = self.prior.map(lambda part: part.repeat_interleave(count, 0))
+        later = Gaussian.of(
+            cut(states)[:, 0], torch.diag(spread + own.variance[0].sqrt()).expand_as(own.root)
+        )
+        y = cut(series.y)
+        record = Record(
+            y,
+            {name: cut(u) for name, u in series.inputs.items()},
+            lengths,
+            own.map(partial(select, first == 0), later),
+            cut(self.record.scored) & active_steps(y, lengths),
+        )
+        return FreeRun(self.filter, record, self.progress)
+
+    def _point(self, x: Array) -> Point:
+        starts = self.starts(x).requires_grad_()
+        _, errors = self.run(x, starts)
+
+        def score(counted: Tensor) -> Tensor:
+            variance, count = self.variances(errors, counted)
+            return -(count * (2 * math.pi * math.e * variance).log()).sum() / 2
+
+        value = score(self.fitted) - starts.square().sum() / 2
+        return self._differentiated(x, value, score(self.held_out), starts)
+
+    def _not_finite(self, cause: str) -> str:
+        return (
+            "the free run or its gradient is not finite at the starting values, as with an unstable "
+            'or chaotic model. Start from other values, or use objective="likelihood"'
+        )
