@@ -150,7 +150,7 @@ class FreeRun(Score):
         )
         return FreeRun(self.filter, record, self.progress)
 
-    def _point(self, x: Array) -> Point:
+    def _scores(self, x: Array) -> tuple[Tensor, Tensor, list[Tensor]]:
         starts = self.starts(x).requires_grad_()
         _, errors = self.run(x, starts)
 
@@ -159,7 +159,7 @@ class FreeRun(Score):
             return -(count * (2 * math.pi * math.e * variance).log()).sum() / 2
 
         value = score(self.fitted) - starts.square().sum() / 2
-        return self._differentiated(x, value, score(self.held_out), starts)
+        return value, score(self.held_out), [starts]
 
     def _not_finite(self, cause: str) -> str:
         return (

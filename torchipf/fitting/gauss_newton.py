@@ -17,12 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchipf.fitting.information import Information, information
+from torchipf.fitting.information import Information, information, sample_size
 from torchipf.fitting.likelihood import Array, Point, Score, flat
 from torchipf.fitting.search import quasi_newton
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-14, 1e8
-_QUASI_NEWTON_STEPS = 10
+# A gradient costs about as much as so many columns of the Jacobian, for the same time steps.
+_COLUMNS_FOR_A_GRADIENT, _QUASI_NEWTON_STEPS = 5, 10
 # The most by which one step should change a logarithm.
 _LOG_STEP = 2.0
 
@@ -31,9 +32,13 @@ _LOG_STEP = 2.0
 _RIDGE, _RIDGES, _LOOSENING = 2.5e6, (1.0, 1e6), 2.0
 # The search ends if so many steps gain less on held-out data, in nats for each observed value.
 # For a free run 0.01 is 1% of the RMSE.
-_PATIENCE, _WORTH_IT = 8, 3e-3
+_PATIENCE, _WORTH_IT = 6, 5e-3
+# The nats that later weights must gain to be kept. On a short record a small gain is luck.
+_MARGIN = 30.0
+# But it goes on until the ridge is below this.
+_LOOSE = 2e3
 _LAST_STEPS = 3
-_HELD_OUT_BLOCKS, _ONE_IN = 4, 5
+_HELD_OUT_BLOCKS, _ONE_IN = 2, 5
 
 log = logging.getLogger("torchipf")
 
@@ -47,35 +52,62 @@ class Search:
         curvature: the latest that was taken.
     """
 
-    def __init__(self, score: Score, x: Array, weights: Array, budget: int, seed: int) -> None:
-        self.score, self.x, self.origin = score, x, x
-        self.weights = np.pad(weights, (0, len(x) - len(weights)))
+    def __init__(self, score: Score, start: Point, weights: Array, budget: int, seed: int) -> None:
+        self.score, self.start, self.x = score, start, start.x
+        self.weights = np.pad(weights, (0, len(start.x) - len(weights)))
         self.height, self.finished = -math.inf, False
         self.curvature: Information | None = None
         self.ridge, self._best_ridge, self._damping = 0.0, 0.0, _FIRST_DAMPING
         self._last_run, self._random = score.evaluations + budget, np.random.default_rng(seed)
+        self._is_penalised = bool(weights.any()) and math.isfinite(self._penalty(start.x)[0])
 
-    def at(self, x: Array) -> Point:
-        return self._with_ridge(self.score.at(x), self.ridge)
+    def at(self, x: Array, least: float = -math.inf) -> Point:
+        return self._with_ridge(self._with_penalty(self.score.at(x, least)), self.ridge)
+
+    @torch.enable_grad()
+    def _penalty(self, x: Array) -> tuple[float, Array]:
+        """The model's own, and its gradient."""
+        self.score.move_to(x)
+        penalty = self.score.filter.model.penalty(int(self.score.record.scored.sum()))
+        return penalty.item(), self.score.gradient_of(penalty)
+
+    def _with_penalty(self, point: Point) -> Point:
+        if not (self._is_penalised and math.isfinite(point.value)):
+            return point
+        penalty, slope = self._penalty(point.x)
+        gradient = point.gradient - np.pad(slope, (0, len(point.x) - len(slope)))
+        return point._replace(value=point.value - penalty, gradient=gradient)
+
+    def _curvature_at(self, point: Point) -> Information:
+        """The penalty counts as half the square of one more residual."""
+        found = information(self.score, point, self._random)
+        if self._is_penalised and (penalty := self._penalty(point.x))[0] > 0:
+            slope = torch.tensor(penalty[1] / math.sqrt(2 * penalty[0])).to(found.shared)
+            found.shared.addr_(slope, slope)
+        return found
 
     def _with_ridge(self, point: Point, ridge: float) -> Point:
-        moved = self.weights * (point.x - self.origin)
+        moved = self.weights * (point.x - self.start.x)
         value = point.value - ridge * float(moved @ moved) / 2
         return point._replace(value=value, gradient=point.gradient - ridge * moved)
 
-    def _steps(self) -> Iterator[tuple[Point, float]]:
-        """Each step's point and gain, while the budget lasts. The ridge may change between them."""
-        point, ridge = self.at(self.x), self.ridge
+    def _steps(self, point: Point) -> Iterator[tuple[Point, float]]:
+        """From a point of the score, each step's point and gain. The ridge may change between them."""
+        point, ridge = self._with_penalty(point), 0.0
         while self.score.evaluations < self._last_run and math.isfinite(point.value):
             point, ridge = self._with_ridge(point, self.ridge - ridge), self.ridge
-            self.curvature, before = information(self.score, point, self._random), point
+            self.curvature, before = self._curvature_at(point), point
             point, basis = self._damped_step(point, self.curvature)
-            if basis is not None and (count := self._quasi_newton_steps(self.curvature)):
+            if basis is not None and (count := self._quasi_newton_steps()):
                 point = quasi_newton(self.at, point, basis, count)
             yield point, point.value - before.value
 
-    def _quasi_newton_steps(self, curvature: Information) -> int:
-        return _QUASI_NEWTON_STEPS
+    def _quasi_newton_steps(self) -> int:
+        """As many as cost about what the curvature does, if that is more than a few."""
+        score = self.score
+        cost = sample_size(score) * len(score.is_logarithm) / int(score.fitted.sum())
+        count = min(int(cost / _COLUMNS_FOR_A_GRADIENT), _QUASI_NEWTON_STEPS)
+        return count if count > 2 else 0
 
     def _damped_step(self, point: Point, curvature: Information) -> tuple[Point, Any]:
         """The damping rises until a step gains, and falls if it gains as foreseen."""
@@ -84,25 +116,26 @@ class Search:
         # Weights share one scale, or a unit that does nothing yet would be thrown far.
         scale = np.where(weights, diagonal[weights].mean() if weights.any() else 0, diagonal)
         brake = self.score.is_logarithm * np.abs(point.gradient[:count]) / _LOG_STEP
+        growth = 4
         while self._damping < _MOST_DAMPING:
             extra = self.ridge * weights + brake + self._damping * scale + (scale + brake == 0)
             if (basis := _round_basis(curvature, extra, self._damping)) is not None:
                 slope = basis.T @ point.gradient
                 if (foreseen := float(slope @ slope) / 2) < 1e-9:
                     break
-                moved = self.at(point.x + basis @ slope)
+                moved = self.at(point.x + basis @ slope, point.value)
                 if moved.value > point.value:
                     ratio = (moved.value - point.value) / foreseen
                     factor = 0.1 if ratio > 0.75 else 0.5 if ratio > 0.4 else 1
                     self._damping = max(self._damping * factor, _LEAST_DAMPING)
                     length = np.linalg.norm(basis.T @ moved.gradient)
                     return moved, basis * length if length else None
-            self._damping *= 4
+            self._damping, growth = self._damping * growth, 2 * growth
         self._damping = _FIRST_DAMPING
         return point, None
 
     def to_the_maximum(self, least_gain: float) -> None:
-        for point, gain in self._steps():
+        for point, gain in self._steps(self.start):
             self.x, self.height = point.x, point.value
             log.debug("%.4f after %d runs", point.value, self.score.evaluations)
             if gain < least_gain:
@@ -111,13 +144,13 @@ class Search:
 
     def to_the_best_held_out(self) -> None:
         score = self.score
-        fitted, held_out = (values_in(score, steps) for steps in (score.fitted, score.held_out))
+        fitted, held_out = (score.values_in(steps) for steps in (score.fitted, score.held_out))
         ridge = _RIDGE * (self.weights.sum() / fitted) ** 2
         self.ridge = self._best_ridge = float(np.clip(ridge, *_RIDGES))
-        self.height = self.at(self.x).held_out
+        self.height = self.start.held_out
         heights = [self.height]
-        for point, _ in self._steps():
-            if point.held_out > self.height:
+        for point, _ in self._steps(self.start):
+            if point.held_out > self.height + _MARGIN:
                 self.x, self.height, self._best_ridge = point.x, point.held_out, self.ridge
             heights.append(self.height)
             log.debug(
@@ -129,10 +162,8 @@ class Search:
                 self._damping,
                 score.evaluations,
             )
-            if (
-                len(heights) > _PATIENCE
-                and self.height < heights[-1 - _PATIENCE] + _WORTH_IT * held_out
-            ):
+            gain = self.height - heights[-1 - _PATIENCE] if len(heights) > _PATIENCE else math.inf
+            if gain < _WORTH_IT * held_out and self.ridge < _LOOSE:
                 self.finished = True
                 return
             self.ridge = max(self.ridge / _LOOSENING, _RIDGES[0])
@@ -141,12 +172,8 @@ class Search:
         """A few more steps at the chosen ridge, so that the held-out time steps count too."""
         self.score.held_out, self.ridge = torch.zeros_like(self.score.held_out), self._best_ridge
         self._last_run += 100 * _LAST_STEPS
-        for point, _ in islice(self._steps(), _LAST_STEPS):
+        for point, _ in islice(self._steps(self.score.at(self.x)), _LAST_STEPS):
             self.x = point.x
-
-
-def values_in(score: Score, steps: Tensor) -> int:
-    return max(int((~score.record.y[steps].isnan()).sum()), 1)
 
 
 def held_out_steps(scored: Tensor) -> Tensor:

@@ -49,6 +49,14 @@ class Information(NamedTuple):
     own: Tensor
 
 
+def sample_size(score: Score) -> int:
+    """The time steps from which the curvature is estimated."""
+    count, size = len(score.is_logarithm), score.filter.model.degrees_of_freedom
+    steps = int(score.fitted.sum())
+    enough = _VALUES_FOR_EACH * count * steps / score.values_in(score.fitted)
+    return min(math.ceil(max(enough, _CHEAP / (size**2 * max(count, 200)))), steps)
+
+
 class Segments(NamedTuple):
     """A sample of a record. Each tensor has the segments first, and then any time steps.
 
@@ -65,10 +73,8 @@ class Segments(NamedTuple):
         score: Score, series: Series, random: np.random.Generator | None, every_start: bool
     ) -> "Segments":
         """Without `random`, the whole record."""
-        fitted, size = score.fitted, score.filter.model.degrees_of_freedom
-        (batch, time), count = fitted.shape, len(score.is_logarithm)
-        values = float((~series.y[fitted].isnan()).sum() / fitted.sum())
-        steps = max(_VALUES_FOR_EACH * count / values, _CHEAP / (size**2 * max(count, 200)))
+        fitted, steps = score.fitted, sample_size(score)
+        batch, time = fitted.shape
         length = time
         if random is not None and steps < fitted.sum():
             parts = max(_SEGMENTS, 2 * batch) if every_start else _SEGMENTS
@@ -132,12 +138,12 @@ def _of_a_free_run(score: FreeRun, point: Point, random: np.random.Generator | N
 def _of_a_filter(
     score: Likelihood, point: Point, random: np.random.Generator | None
 ) -> Information:
-    model, whole = score.filter.model, score.result(point.x)
+    model, whole = score.filter.model, score.estimates(point.x)
     series, _ = prepared(model, score.record)
     sample = Segments.of(score, series, random, every_start=False)
     y, inputs, lengths = sample.series.y, sample.series.inputs, sample.series.active.sum(1)  # type: ignore[union-attr]
     earlier = sample.sequence, (sample.start - 1).clamp_min(0)
-    estimate = Gaussian.of(whole.mean[earlier], whole.variance[earlier].sqrt().diag_embed())
+    estimate = Gaussian.of(whole[0][earlier], whole[1][earlier].sqrt().diag_embed())
 
     def filtered() -> tuple[Tensor, Tensor, Tensor]:
         """The means and covariances before each time step of the sample, and the predictions."""
@@ -305,7 +311,7 @@ class _Linearised(nn.Module):
             return torch.func.functional_call(self, values, arguments).squeeze(0)
 
         # Each row of a Jacobian holds all that the function computes, which grows with the rows.
-        chunk = max(_ENTRIES_AT_ONCE // (64 * self.size**3), 1) if self.size > 8 else None
+        chunk = max(_ENTRIES_AT_ONCE // (4 * self.size**3), 4)
         batched = torch.func.vmap(torch.func.jacrev(one), (None, 0, 0), chunk_size=chunk)
         values = {name: p.detach() for name, p in self.learned.items()}
         return batched(values, x.flatten(0, 1), {k: u.flatten(0, 1) for k, u in inputs.items()})

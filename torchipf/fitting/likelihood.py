@@ -63,7 +63,8 @@ class Score(ABC):
         self.best: Point | None = None
 
     @abstractmethod
-    def _point(self, x: Array) -> Point: ...
+    def _scores(self, x: Array) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Of the fitted and of the held-out time steps, and any unknowns beside the parameters."""
 
     @property
     def evaluations(self) -> int:
@@ -77,6 +78,10 @@ class Score(ABC):
     def x(self) -> Array:
         """The parameters as they stand."""
         return flat(self.parameters)
+
+    def values_in(self, steps: Tensor) -> int:
+        """The count of observed values in some time steps (batch, time), and at least 1."""
+        return max(int((~self.record.y[steps].isnan()).sum()), 1)
 
     def entries_of(self, chosen: Iterable[Tensor]) -> NDArray[np.bool_]:
         """The mask of some of the parameters in the vector."""
@@ -105,11 +110,11 @@ class Score(ABC):
     def _not_finite(self, cause: str) -> str:
         return f"the likelihood or its gradient is not finite at the starting values. {cause}"
 
-    def at(self, x: Array) -> Point:
-        """A candidate point, whose value is −∞ if the model fails there."""
+    def at(self, x: Array, least: float = -math.inf) -> Point:
+        """A candidate point. Its value is −∞ if the model fails there, or does not beat `least`."""
         point = Point(x, -math.inf, np.full_like(x, np.nan))
         with allowed_to_fail(), torch.enable_grad():
-            point = self._point(x)
+            point = self._point(x, least)
         if self.best is None or point.value > self.best.value:
             self.best = point
             self.progress.show(f"log-likelihood {point.value:,.1f}")
@@ -122,9 +127,10 @@ class Score(ABC):
             return np.zeros(sum(source.numel() for source in sources))
         return flat(torch.autograd.grad(value, sources, retain_graph=True, materialize_grads=True))
 
-    def _differentiated(self, x: Array, value: Tensor, held_out: Tensor, *others: Tensor) -> Point:
-        is_finite = (value + held_out).isfinite()
-        gradient = self.gradient_of(value, *others) if is_finite else np.full_like(x, np.nan)
+    def _point(self, x: Array, least: float = -math.inf) -> Point:
+        value, held_out, others = self._scores(x)
+        is_wanted = value > least and (value + held_out).isfinite()
+        gradient = self.gradient_of(value, *others) if is_wanted else np.full_like(x, np.nan)
         height = value.item() if np.isfinite(gradient).all() else -math.inf
         return Point(x.copy(), height, gradient, held_out.item())
 
@@ -135,6 +141,7 @@ class Likelihood(Score):
     def __init__(self, filter: Filter, record: Record, progress: Progress, seed: int) -> None:
         super().__init__(filter, record, progress)
         self._seed = seed
+        self._latest: tuple[Array, Tensor, Tensor] | None = None
 
     def result(self, x: Array, draw: int = 0) -> FilterResult:
         self.progress.count_a_run()
@@ -150,9 +157,18 @@ class Likelihood(Score):
             each = flat([self.result(x, draw).log_likelihood[self.fitted]])
         return np.add.reduceat(each, np.arange(0, len(each), math.ceil(len(each) / _MOST_TERMS)))
 
-    def _point(self, x: Array) -> Point:
-        each = self.result(x).log_likelihood
-        return self._differentiated(x, each[self.fitted].sum(), each[self.held_out].sum())
+    def estimates(self, x: Array) -> tuple[Tensor, Tensor]:
+        """Move to x, and give the filter's means and variances. A search has just had them."""
+        if self._latest is None or not np.array_equal(self._latest[0], x):
+            result = self.result(x)
+            return result.mean, result.variance
+        self.move_to(x)
+        return self._latest[1:]
+
+    def _scores(self, x: Array) -> tuple[Tensor, Tensor, list[Tensor]]:
+        each = (result := self.result(x)).log_likelihood
+        self._latest = x.copy(), result.mean.detach(), result.variance.detach()
+        return each[self.fitted].sum(), each[self.held_out].sum(), []
 
 
 @contextmanager

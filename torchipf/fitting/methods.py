@@ -87,22 +87,24 @@ def _by_probes(likelihood: Likelihood, options: Options) -> Outcome:
 
 
 def _by_gauss_newton(score: Score, options: Options) -> Outcome:
-    first, progress = score.start(), score.progress
+    progress = score.progress
     weights = score.entries_of(network_weights(score.filter))
     if weights.any():
-        score = score.in_pieces() if isinstance(score, FreeRun) else score
+        if isinstance(score, FreeRun):
+            score.start()  # The pieces start where this run is, so it must be finite.
+            score = score.in_pieces()
         score.held_out = gauss_newton.held_out_steps(score.record.scored)
-        first = score.start()
-    values = gauss_newton.values_in(score, score.fitted)
+    first = score.start()
+    values = score.values_in(score.fitted)
     least_gain = _FOR_EACH_VALUE * values if options.has_network else _LEAST_GAIN
 
-    def new_search(x: Array) -> gauss_newton.Search:
-        return gauss_newton.Search(score, x, weights, options.max_evaluations, options.seed)
+    def new_search(start: Point) -> gauss_newton.Search:
+        return gauss_newton.Search(score, start, weights, options.max_evaluations, options.seed)
 
-    searches = [new_search(first.x)]
+    searches = [new_search(first)]
     try:
         for count, point in enumerate(_starts(score, first, options)):
-            searches += [new_search(point.x)] if count else []
+            searches += [new_search(point)] if count else []
             with progress.within(1 / (options.starts - count)), progress.timed():
                 if weights.any():
                     searches[-1].to_the_best_held_out()

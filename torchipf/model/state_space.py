@@ -212,6 +212,13 @@ class StateSpaceModel(nn.Module, compiler.Recorded):
             lengths: (batch,). What lies past a sequence's length is padding.
         """
 
+    def penalty(self, steps: int) -> Tensor:
+        """The nats by which `fit` marks down a network's present weights, given so many time steps.
+
+        A subclass may supply this, as a scalar of at least 0 that has a gradient, or infinity.
+        """
+        return self.prior_mean.new_zeros(())
+
     def train(self, mode: bool = True) -> "StateSpaceModel":
         self.view.checked.clear()  # Dropout and BatchNorm may have just come to life.
         return super().train(mode)

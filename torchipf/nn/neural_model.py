@@ -15,6 +15,8 @@ from torchipf.nn.wrappers import signature
 
 # A correlated process noise has n(n + 1)/2 numbers to learn.
 _MOST_CORRELATED = 8
+# A lone time constant of a tenth of the record then costs 50 nats.
+_MEMORY_COST = 200
 
 
 class NeuralModel(StateSpaceModel):
@@ -87,6 +89,18 @@ class NeuralModel(StateSpaceModel):
             self.observation_noise, found.observation_variance * seeing.output_scale.cpu() ** 2
         )
         self.is_initialised.fill_(True)
+
+    def penalty(self, steps: int) -> Tensor:
+        """Keeps A stable, and its time constants well within the length of the record.
+
+        A slower mode would serve as a clock, by which a network learns the noise by heart.
+        """
+        poles = torch.linalg.eigvals(self.dynamics.linear.weight[:, : self.state_size].cpu())
+        if poles.abs().max() >= 1:
+            return torch.tensor(math.inf)
+        # This is Σₖ (tr Aᵏ)² from k = 1, which is smooth in A even where poles meet.
+        memory = (1 / (1 - poles.outer(poles))).real.sum() - len(poles) ** 2
+        return (_MEMORY_COST * memory / steps).square() / 2
 
 
 class LinearPlusNetwork(nn.Module):
