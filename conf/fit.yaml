@@ -13,6 +13,7 @@ defaults:
   - sensor_error: null  # a persistent error to add to the sensors
   - filter: ukf
   - data: file
+  - optional objective: likelihood  # or simulation: the error of the free run from the inputs alone
   - _self_
   - fitting: null  # a ready-made set of all these settings
 
@@ -21,7 +22,7 @@ split:
   by: null       # sequence or time; by default sequence, if there are three or more
   lead_in: null  # by time: earlier steps filtered to reach those held out; by default all
 
-objective: likelihood  # or simulation: the error of the free run from the inputs alone
+objective: ${hydra:runtime.choices.objective}
 refit: true            # after the checks, fit again with the data that were held out of this record
 freeze: []             # parts or parameters that keep their values, as [dynamics,*.bias]
 burn_in: 0             # time steps after the prior that are not scored

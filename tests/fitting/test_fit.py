@@ -8,7 +8,9 @@ import torch
 from torch import nn
 
 import torchipf as ipf
+from tests.textbook import scalar
 from tests.training.models import model
+from torchipf.nn import MLP
 
 
 class Line(nn.Module):
@@ -185,7 +187,19 @@ def test_a_model_with_float32_constants_is_fitted_as_it_is():
         ({"y": torch.zeros(5)}, r"y has shape \(5,\)"),
         ({"filter": model()}, "filter is a StateSpaceModel"),
         ({"filter": ipf.UKFBank(model(math.nan), fuse=False)}, "not finite at the starting values"),
-        ({"filter": ipf.UKFBank(model(size=1001))}, "1,002 parameters"),
+        ({"filter": ipf.UKFBank(scalar(dynamics=MLP(1, 1, [1700])))}, "5,101 parameters"),
+        ({"filter": ipf.BootstrapParticleFilter(model(size=50), 9)}, "through a UKFBank"),
+        ({"objective": "nll"}, "objective is 'nll'"),
+        ({"max_seconds": 0}, "max_seconds is 0"),
+        ({"objective": "simulation", "freeze": ["dynamics"]}, "noise has no part in it"),
+        (
+            {
+                "filter": ipf.UKFBank(model(1e30), fuse=False),
+                "objective": "simulation",
+                "y": torch.ones(1, 20, 1),
+            },
+            "free run or its gradient is not finite",
+        ),
     ],
 )
 def test_bad_input_is_refused(options, message):

@@ -1,13 +1,17 @@
-"""`torchipf fit`: a small model's most likely parameters, and how far to trust them."""
+"""`torchipf fit`: a model's best parameters, and how far to trust them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
+import torch
 from omegaconf import DictConfig
 
 from torchipf.commands.cli.current_run import claim_folder, plain, run_folder
 from torchipf.commands.cli.error_messages import check_arguments
 from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
+from torchipf.commands.cli.signals import Stopped
 from torchipf.config.building import build_filter, build_system
 from torchipf.config.checkpoints import write_checkpoint
 from torchipf.config.sources import for_filter, needed_lengths, read_for, sized_by_file
@@ -24,6 +28,8 @@ from torchipf.training import held_out
 _RESULTS_VERSION = 1
 _CHECKPOINT, _PLOT = "best.ckpt", "trajectory.png"
 _BATCH = 64
+# The fraction of `max_seconds` for the first of two fits. The second starts near its end.
+_FIRST = 0.75
 
 
 def run(cfg: DictConfig) -> float:
@@ -35,22 +41,22 @@ def run(cfg: DictConfig) -> float:
     whole, (train, _, test) = _data(config, model)
     held_out.check_free_run(config, test)
 
-    fitted = _fit(config, filter, train.sequences, config["starts"])
-    checks = None
-    if test is not None:
-        checks = held_out.assess(filter, test, _BATCH, config["free_run"], config["seed"])
     steps = int(train.sequences.lengths.sum())
-    scope = f"Fitted to {steps:,} time steps."
-    if config["refit"] and steps < len(whole.y):
-        first, fitted = fitted, _fit(config, filter, whole, starts=1)
-        fitted = replace(fitted, evaluations=first.evaluations + fitted.evaluations)
-        scope = (
-            f"Fitted to all {len(whole.y):,} time steps. "
-            f"The checks are of a fit to {steps:,} of them."
-        )
+    refits, scope = config["refit"] and steps < len(whole.y), f"Fitted to {steps:,} time steps."
+    with _saving_if_stopped(cfg, config, filter):
+        fitted = _fit(config, filter, train.sequences, config["starts"], _FIRST if refits else 1)
+        checks = None
+        if test is not None:
+            checks = held_out.assess(filter, test, _BATCH, config["free_run"], config["seed"])
+        if refits:
+            first, fitted = fitted, _fit(config, filter, whole, 1, 1 - _FIRST)
+            fitted = replace(fitted, evaluations=first.evaluations + fitted.evaluations)
+            scope = (
+                f"Fitted to all {len(whole.y):,} time steps. "
+                f"The checks are of a fit to {steps:,} of them."
+            )
 
-    claim_folder(cfg, [_CHECKPOINT, *REPORT, _PLOT, held_out.CHECKS])
-    write_checkpoint(run_folder() / _CHECKPOINT, filter, config)
+    _save(cfg, config, filter)
     warnings = fitted.warnings + (checks.warnings(config) if checks else [])
     text = f"{replace(fitted, warnings=[])}\n{scope}"
     _report(text, asdict(fitted) | {"start": start, "warnings": warnings}, checks)
@@ -79,10 +85,32 @@ def _data(config: dict[str, Any], model: StateSpaceModel) -> tuple[Sequences, Sp
     return whole, divide(whole, **options, burn_in=config["burn_in"])
 
 
-def _fit(config: dict[str, Any], filter: Filter, data: Sequences, starts: int) -> FitResult:
+def _fit(
+    config: dict[str, Any], filter: Filter, data: Sequences, starts: int, time_fraction: float
+) -> FitResult:
     y, inputs, lengths, _ = for_filter(data.pad(), filter.model.prior_mean.dtype)
-    options = {key: config[key] for key in ("burn_in", "max_evaluations", "seed")}
+    keys = "objective", "burn_in", "max_evaluations", "max_seconds", "seed"
+    options = {key: config[key] for key in keys}
+    if isinstance(seconds := options["max_seconds"], int | float) and seconds > 0:
+        options["max_seconds"] = time_fraction * seconds
     return fit(filter, y, inputs, needed_lengths(lengths, y), starts=starts, **options)
+
+
+def _save(cfg: DictConfig, config: dict[str, Any], filter: Filter) -> None:
+    claim_folder(cfg, [_CHECKPOINT, *REPORT, _PLOT, held_out.CHECKS])
+    write_checkpoint(run_folder() / _CHECKPOINT, filter, config)
+
+
+@contextmanager
+def _saving_if_stopped(cfg: DictConfig, config: dict[str, Any], filter: Filter) -> Iterator[None]:
+    start = [parameter.detach().clone() for parameter in filter.parameters()]
+    try:
+        yield
+    except Stopped as stop:
+        if not (filter.model.needs_data or all(map(torch.equal, start, filter.parameters()))):
+            _save(cfg, config, filter)
+            stop.advice = f"The best values so far are in {run_folder() / _CHECKPOINT}"
+        raise
 
 
 def _report(text: str, results: dict[str, Any], checks: held_out.Assessment | None) -> None:

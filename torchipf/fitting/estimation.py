@@ -255,7 +255,7 @@ def _initialise(filter: Filter, record: Record) -> None:
 def _in_the_best_type(
     filter: Filter, record: Record, stack: ExitStack
 ) -> tuple[Record, torch.dtype | None]:
-    """The record in float64, as the model is while the `stack` lasts; or else in the model's type."""
+    """The record in float64, as the model is while the `stack` lasts, or else in its type."""
     with ExitStack() as precision, suppress(RuntimeError, TypeError):
         precision.enter_context(_in_float64(filter))
         _try_a_step(filter, record := record._replace(y=record.y.double()))

@@ -18,7 +18,7 @@ from torchipf.checks.probe import first_states
 from torchipf.compiler import Scan, policy
 from torchipf.evaluation.metrics import active_steps
 from torchipf.filters import Filter
-from torchipf.fitting.likelihood import Array, Point, Record, Score
+from torchipf.fitting.likelihood import Array, Record, Score
 from torchipf.fitting.progress import Progress
 from torchipf.model import StateSpaceModel
 from torchipf.model.derivatives import reached
@@ -31,17 +31,16 @@ _RUNS = 10_000
 _PIECES, _SHORTEST_PIECE = 16, 2000
 
 
-def prepared(model: StateSpaceModel, record: Record) -> tuple[Series, Gaussian]:
-    """The record as a filter sees it, and the prior of each sequence."""
+def prior_of(model: StateSpaceModel, record: Record) -> Gaussian:
+    """For each sequence, as a filter starts from it."""
     prior = batched_prior(model, record.prior, len(record.y)).to(record.y.dtype)
-    series = checked_series([model], record.y, record.inputs, record.lengths)
-    return series, moments_on(model.view.space, prior)
+    return moments_on(model.view.space, prior)
 
 
 def free_run(
     model: StateSpaceModel, x: Tensor, series: Series, fuse: bool | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The states and the observations (batch, time, ·) that follow from x (batch, n) without noise."""
+    """The states and observations (batch, time, ·) that follow x (batch, n) without noise."""
     view, width = model.view, series.y.shape[-1]
 
     def step(x: Tensor, now: Any, _: Any) -> tuple[Tensor, tuple[Tensor, Tensor]]:
@@ -60,7 +59,7 @@ def free_run(
 @torch.enable_grad()
 def moving_parameters(filter: Filter, record: Record) -> list[nn.Parameter]:
     """The learnable ones on which a free run depends, given its start."""
-    series, prior = prepared(filter.model, record)
+    series, prior = checked_series([filter.model], *record[:3]), prior_of(filter.model, record)
     found = reached(*free_run(filter.model, prior.mean.detach(), series[:1], fuse=False))
     return [p for p in filter.parameters() if p.requires_grad and id(p) in found]
 
@@ -71,18 +70,14 @@ class FreeRun(Score):
     def __init__(self, filter: Filter, record: Record, progress: Progress) -> None:
         super().__init__(filter, record, progress)
         self.model = filter.model
-        with torch.no_grad():
-            self.series, self.prior = prepared(self.model, record)
+        self.series = checked_series([self.model], *record[:3])
+        self.prior = prior_of(self.model, record).detach()
         self.model.view.analyse(first_states(self.prior.mean), self.series[0].inputs)
         self.observed = self.model.view.observation.space.observed(self.series.y)
         # An error of exactly zero would have an infinite likelihood.
-        size = (
-            self.series.y.nan_to_num()
-            .abs()
-            .max()
-            .clamp_min(torch.finfo(record.y.dtype).tiny ** 0.25)
-        )
-        self._least_variance = (torch.finfo(record.y.dtype).eps * size) ** 2
+        limits = torch.finfo(record.y.dtype)
+        size = float(self.series.y.nan_to_num().abs().max()) or 1.0
+        self._least_variance = max((limits.eps * size) ** 2, limits.tiny)
 
     @property
     def x(self) -> Array:
@@ -163,6 +158,6 @@ class FreeRun(Score):
 
     def _not_finite(self, cause: str) -> str:
         return (
-            "the free run or its gradient is not finite at the starting values, as with an unstable "
-            'or chaotic model. Start from other values, or use objective="likelihood"'
+            "the free run or its gradient is not finite at the starting values, as with an "
+            'unstable or chaotic model. Start from other values, or use objective="likelihood"'
         )

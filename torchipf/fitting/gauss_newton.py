@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from torchipf.fitting.information import Information, information, sample_size
-from torchipf.fitting.likelihood import Array, Point, Score, flat
+from torchipf.fitting.likelihood import Array, Mask, Point, Score, flat
 from torchipf.fitting.search import quasi_newton
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-14, 1e8
@@ -34,7 +34,8 @@ _RIDGE, _RIDGES, _LOOSENING = 2.5e6, (1.0, 1e6), 2.0
 # For a free run 0.01 is 1% of the RMSE.
 _PATIENCE, _WORTH_IT = 6, 5e-3
 # The nats that later weights must gain to be kept. On a short record a small gain is luck.
-_MARGIN = 30.0
+# The second is the most that is asked for each held-out value.
+_MARGIN, _MOST_MARGIN = 30.0, 0.15
 # But it goes on until the ridge is below this.
 _LOOSE = 2e3
 _LAST_STEPS = 3
@@ -52,7 +53,7 @@ class Search:
         curvature: the latest that was taken.
     """
 
-    def __init__(self, score: Score, start: Point, weights: Array, budget: int, seed: int) -> None:
+    def __init__(self, score: Score, start: Point, weights: Mask, budget: int, seed: int) -> None:
         self.score, self.start, self.x = score, start, start.x
         self.weights = np.pad(weights, (0, len(start.x) - len(weights)))
         self.height, self.finished = -math.inf, False
@@ -92,7 +93,7 @@ class Search:
         return point._replace(value=value, gradient=point.gradient - ridge * moved)
 
     def _steps(self, point: Point) -> Iterator[tuple[Point, float]]:
-        """From a point of the score, each step's point and gain. The ridge may change between them."""
+        """Each step's point and gain, from a point of the score. The ridge may change meanwhile."""
         point, ridge = self._with_penalty(point), 0.0
         while self.score.evaluations < self._last_run and math.isfinite(point.value):
             point, ridge = self._with_ridge(point, self.ridge - ridge), self.ridge
@@ -150,7 +151,7 @@ class Search:
         self.height = self.start.held_out
         heights = [self.height]
         for point, _ in self._steps(self.start):
-            if point.held_out > self.height + _MARGIN:
+            if point.held_out > self.height + min(_MARGIN, _MOST_MARGIN * held_out):
                 self.x, self.height, self._best_ridge = point.x, point.held_out, self.ridge
             heights.append(self.height)
             log.debug(

@@ -19,6 +19,7 @@ from torchipf.model import Gaussian
 from torchipf.model.tensors import Inputs
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 # Time steps are summed into at most this many terms, which bounds the memory of their gradients.
 _MOST_TERMS = 8192
@@ -83,7 +84,7 @@ class Score(ABC):
         """The count of observed values in some time steps (batch, time), and at least 1."""
         return max(int((~self.record.y[steps].isnan()).sum()), 1)
 
-    def entries_of(self, chosen: Iterable[Tensor]) -> NDArray[np.bool_]:
+    def entries_of(self, chosen: Iterable[Tensor]) -> Mask:
         """The mask of some of the parameters in the vector."""
         ids = set(map(id, chosen))
         return np.concatenate([np.full(p.numel(), id(p) in ids) for p in self.parameters])

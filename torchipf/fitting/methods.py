@@ -119,7 +119,11 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
     finally:
         score.move_to(max(searches, key=lambda each: each.height).x)
 
-    known = None if best.curvature is None else _on_parameters(best.curvature, best.ridge * weights)
+    known = (
+        None
+        if best.curvature is None
+        else _on_parameters(best.curvature, np.where(weights, best.ridge, 0.0))
+    )
     estimates = estimates_with_errors(score, curvature_from(score, best.x, known))
     maxima = [] if weights.any() else [each.height for each in searches]
     outcome = Outcome(estimates, best.finished, True, maxima)

@@ -2,9 +2,9 @@
 
 import math
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 from tqdm import tqdm
 
@@ -21,7 +21,7 @@ class Progress:
 
     def __init__(self, max_seconds: float | None) -> None:
         self.runs, self.is_cut_short = 0, False
-        self._deadline = time.monotonic() + (max_seconds or math.inf)
+        self._deadline = monotonic() + (max_seconds or math.inf)
         self._is_timed = False
         interval = _ON_A_TERMINAL if sys.stderr and sys.stderr.isatty() else _IN_A_FILE
         self._bar = tqdm(
@@ -42,7 +42,7 @@ class Progress:
     @contextmanager
     def within(self, fraction: float) -> Iterator[None]:
         """The block may take a fraction of the time that is left."""
-        deadline, now = self._deadline, time.monotonic()
+        deadline, now = self._deadline, monotonic()
         self._deadline = now + fraction * (deadline - now)
         try:
             yield
@@ -61,7 +61,7 @@ class Progress:
             self._is_timed = False
 
     def check(self) -> None:
-        if self._is_timed and time.monotonic() > self._deadline:
+        if self._is_timed and monotonic() > self._deadline:
             raise OutOfTime
 
     def count_a_run(self) -> None:

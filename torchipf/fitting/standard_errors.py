@@ -61,7 +61,7 @@ def curvature_from(score: Score, x: Array, information: Array | None) -> Curvatu
     x, vanished = x[:count], np.zeros(count, dtype=bool)
     if information is None:
         return Curvature(
-            x, np.full((count, 1), np.nan), np.zeros((count, 0)), vanished * 1.0, False
+            x, np.full((count, 1), np.nan), np.zeros((count, 0)), vanished.astype(float), False
         )
     diagonal = information.diagonal()
     units = np.divide(1, np.sqrt(diagonal), out=np.zeros(count), where=diagonal > 0)
@@ -69,7 +69,7 @@ def curvature_from(score: Score, x: Array, information: Array | None) -> Curvatu
     basis = np.diag(units)[:, (units > 0) & ~vanished]
     factor, flat, _ = _inverted(basis.T @ information @ basis, basis)
     return Curvature(
-        x, factor, np.hstack([np.eye(count)[:, units == 0], flat]), vanished * 1.0, True
+        x, factor, np.hstack([np.eye(count)[:, units == 0], flat]), vanished.astype(float), True
     )
 
 

@@ -99,11 +99,9 @@ def _horizons(lengths: Tensor, outputs: int, inputs: int, states: int) -> list[i
         raise ValueError("y has no sequence of three time steps, so it shows no dynamics")
     found = [min(math.ceil(states / outputs), longest)]
     while (horizon := min(2 * found[-1], _HORIZON, longest)) > found[-1]:
-        windows, regressors = (
-            (lengths - 2 * horizon).clamp_min(0).sum(),
-            horizon * (outputs + 2 * inputs),
-        )
-        if regressors > min(_MOST_REGRESSORS, windows / _WINDOWS_FOR_EACH_REGRESSOR):
+        windows = int((lengths - 2 * horizon).clamp_min(0).sum())
+        most = min(_MOST_REGRESSORS, windows // _WINDOWS_FOR_EACH_REGRESSOR)
+        if horizon * (outputs + 2 * inputs) > most:
             break
         found.append(horizon)
     return found
