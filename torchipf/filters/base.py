@@ -251,6 +251,17 @@ class Filter(nn.Module, ABC, Generic[State]):
 
     # The loop
 
+    def with_history(
+        self, y: Tensor, inputs: Inputs, state: State, generator: Generators
+    ) -> tuple[FilterResult, State]:
+        """For training: the sequence call, and the state after each step as (batch, time, ...)."""
+        series, start, route = self._prepare(y, inputs, None, None, state, generator)
+        scan = self._filtering(series, start, covariance=False, history=True)
+        last, (fields, history) = self._loop(route, scan)(generator)
+        result = series.result(fields, last)
+        checks.check_result(self, start, series, result, result)
+        return result, history
+
     def _prepare(
         self,
         y: Tensor,

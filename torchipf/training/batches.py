@@ -5,8 +5,10 @@ own. A *window* is the time steps of a batch that lie between two optimiser step
 """
 
 import itertools
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -24,7 +26,11 @@ _SHUFFLING = 1  # The random stream of the shuffle, apart from the filter's.
 _SIDE_BY_SIDE, _LONG = 32, 1000
 # A window is as long as the data allow, so that slow effects show in its gradient.
 _SHORTEST_WINDOW, _LONGEST_WINDOW, _WINDOWS_IN_A_SEGMENT = 10, 200, 4
+# A network gains more from many optimiser steps than from long windows.
+_NETWORK_WINDOW, _NETWORK_WINDOWS_IN_A_SEGMENT = 25, 8
 _LEAST_PER_EPOCH = 100
+# A call that estimates the starts of segments holds at most so many numbers of past states.
+_MOST_HELD = 2**22
 
 
 class Window(NamedTuple):
@@ -155,7 +161,7 @@ class Plan(NamedTuple):
     per_epoch: int | None = None
 
 
-def plan(data: Sequences, **given: Any) -> Plan:
+def plan(data: Sequences, for_network: bool = False, **given: Any) -> Plan:
     """The `given` settings, with a value in place of each "auto"."""
     chosen = {key: value for key, value in given.items() if value != "auto"}
     is_long = len(data) < _SIDE_BY_SIDE and data.lengths.max() >= _LONG
@@ -163,9 +169,11 @@ def plan(data: Sequences, **given: Any) -> Plan:
         return Plan(**chosen)
     size = chosen.get("size", _SIDE_BY_SIDE)
     per_element = int(data.lengths.sum()) // size
-    window = min(max(per_element // _WINDOWS_IN_A_SEGMENT, _SHORTEST_WINDOW), _LONGEST_WINDOW)
+    longest = _NETWORK_WINDOW if for_network else _LONGEST_WINDOW
+    most = _NETWORK_WINDOWS_IN_A_SEGMENT if for_network else _WINDOWS_IN_A_SEGMENT
+    window = min(max(per_element // _WINDOWS_IN_A_SEGMENT, _SHORTEST_WINDOW), longest)
     window = chosen.get("window", window)
-    segment = window * min(max(per_element // window, 1), _WINDOWS_IN_A_SEGMENT)
+    segment = window * min(max(per_element // window, 1), most)
     per_epoch = max(_LEAST_PER_EPOCH, per_element // window)
     return Plan(size, window, segment, chosen.get("per_epoch", per_epoch))
 
@@ -212,19 +220,51 @@ class Origins:
     @torch.no_grad()
     def estimate(self, filter: Filter, like: Tensor, generator: torch.Generator) -> Any:
         """One state for each segment. Where the filter diverges, it starts again from the prior."""
-        found = []
-        for log, starts in enumerate(self._starts):
-            state, step = filter.initial_state(1, generator=generator), 0
-            for start in starts:
-                if start > step:
-                    y, inputs, *_ = Window.of(
-                        self._logs, torch.tensor([log]), step, start, like.dtype
-                    )
-                    y, inputs = y.to(like.device), inputs_on(like.device, inputs)
-                    with collecting_divergences():
-                        result = filter(y, inputs, state=state, generator=generator)
-                    state, step = result.state, start
-                    if has_diverged(result)[0, -1]:
-                        state = filter.initial_state(1, generator=generator)
-                found.append(state)
-        return found[0].map(lambda *parts: torch.cat(parts), *found[1:])
+        with collecting_divergences():
+            first, *others = (
+                states
+                for log in range(len(self._starts))
+                for states in self._along(log, filter, like, generator)
+            )
+        return first.map(lambda *parts: torch.cat(parts), *others)
+
+    def _along(
+        self, log: int, filter: Filter, like: Tensor, generator: torch.Generator
+    ) -> Iterator[Any]:
+        """The states before a log's segments, in order and several at a time."""
+        starts, state = self._starts[log], filter.initial_state(1, generator=generator)
+        step, done = 0, 0
+        reach = most = _MOST_HELD // sum(part.numel() for part in state.tensors())
+        if type(filter).forward is not Filter.forward:
+            reach = most = 0  # A sequence call of the filter's own must not be passed over.
+        while done < len(starts):
+            if starts[done] == step:
+                done += 1
+                yield state
+                continue
+            due = torch.tensor(starts[done : max(bisect_right(starts, step + reach), done + 1)])
+            window = Window.of(self._logs, torch.tensor([log]), step, int(due[-1]), like.dtype)
+            found, diverged = _states_after(
+                filter, window.to_device(like.device), due - step, state, generator
+            )
+            count = int((~diverged).cumprod(0).sum())
+            yield found.map(itemgetter(slice(count)))
+            done += count
+            if count == len(due):
+                state, step = found.map(itemgetter(slice(-1, None))), starts[done - 1]
+                reach = min(2 * reach, most)
+            else:
+                # All that follows a divergence is filtered in vain, so the next call is short.
+                reach = starts[done] - step
+                state, step = filter.initial_state(1, generator=generator), starts[done]
+
+
+def _states_after(
+    filter: Filter, window: Window, steps: Tensor, state: Any, generator: torch.Generator
+) -> tuple[Any, Tensor]:
+    """The states after so many `steps` of one sequence, as a batch, and which have diverged."""
+    if len(steps) == 1:
+        result = filter(window.y, window.inputs, state=state, generator=generator)
+        return result.state, has_diverged(result)[:, -1]
+    result, history = filter.with_history(window.y, window.inputs, state, generator)
+    return history.map(lambda part: part[0, steps - 1]), has_diverged(result)[0, steps - 1]
