@@ -3,6 +3,7 @@
 #   torchipf train
 #   torchipf train experiment=labyrinth data.path=labyrinth_uwb.csv
 #   torchipf train system=model.py data.path=log.csv data.observations=[range] filter=ukf
+#   torchipf train system=neural system.states=4 data.path=log.csv data.observations=[y]
 #
 # By default it learns the forcing and both noise variances of Lorenz'96 from observations alone.
 
@@ -37,7 +38,7 @@ batches:  # auto cuts a few long logs into segments, and otherwise means 8, 10, 
   window: auto     # time steps between optimiser steps; null for whole sequences
   segment: auto    # cut training sequences into segments of this many time steps,
   stride: null     # whose starts lie this far apart
-  per_epoch: auto  # windows between validations and checkpoints; null for one pass
+  per_epoch: auto  # windows between validations; null for one pass, auto up to 150 for a network
   start: auto      # of a segment: estimate, the filter's own at that time step, or prior
   burn_in: 0       # time steps after the prior that are not scored
 
@@ -45,14 +46,15 @@ freeze: []  # parts or parameters that keep their values, as [dynamics,*.bias]
 
 optimizer:  # any argument of its class, as optimizer.weight_decay=0.01
   _target_: torch.optim.Adam
-  lr: 0.1
+  lr: null  # of every parameter, if it is given; by default 0.1, and network_lr for networks
 
 schedule:
-  warmup: 0    # steps over which the learning rate rises
-  floor: 0.05  # a cosine takes it down to this fraction; 1 keeps it constant
+  network_lr: auto  # of networks' weights: auto is 0.01, less for wide layers; null is optimizer.lr
+  warmup: 0         # steps over which the learning rate rises
+  floor: 0.05       # a cosine takes it down to this fraction; 1 keeps it constant
 
 trainer:  # any argument of Lightning's Trainer, as trainer.max_steps=100
-  max_epochs: 3
+  max_epochs: auto   # 3, or for a network as many as make 1,500 steps
   accelerator: auto  # CUDA if there is one, or else the CPU. Apple's GPU is mps
   devices: 1
   gradient_clip_val: 1.0

@@ -18,7 +18,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import CheckpointIO
 from omegaconf import DictConfig
-from torch.optim import Adam
+from torch.optim import LBFGS, Adam
 
 from torchipf.commands.cli import signals
 from torchipf.commands.cli.current_run import (
@@ -32,27 +32,34 @@ from torchipf.commands.cli.error_messages import check_arguments
 from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
 from torchipf.config import checkpoints
 from torchipf.config.building import (
+    FROM_DATA,
     build,
     build_filter,
     build_system,
     check_dtype,
     described,
+    locate,
     same_file,
     same_target,
 )
-from torchipf.config.sources import simulated
+from torchipf.config.sources import simulated, sized, sized_by_file
 from torchipf.config.splits import Split
-from torchipf.evaluation.diagnosis import learning_rate_warnings, training_warnings
+from torchipf.evaluation.diagnosis import TrainingRun, learning_rate_warnings, training_warnings
 from torchipf.files import FileError
-from torchipf.fitting.parameters import freeze, learned_values
+from torchipf.fitting.parameters import freeze, learned_values, network_weights
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
 from torchipf.training import callbacks, held_out
+from torchipf.training.back_off import BackOff
 from torchipf.training.data import FileData, SequenceData, SimulatedData
 from torchipf.training.module import FilterModule
 from torchipf.training.objective import Objective
+from torchipf.training.rates import network_rate
 
 _RESULTS_VERSION = 1
+# The defaults for physical and noise parameters.
+_LEARNING_RATE, _EPOCHS = 0.1, 3
+_MOST_TO_FIT = 3000  # Parameters.
 _PLOT, _CURVES = "trajectory.png", "tensorboard"
 # What takes each group's keys as its arguments, where no `_target_` says so.
 _RECEIVERS: dict[str, Any] = {
@@ -99,13 +106,26 @@ def run(cfg: DictConfig) -> float | None:
 def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     config, folder = plain(cfg), run_folder()
     _check(config)
-    model = _model(config)
     truth = _truth(config, {}) if config["data"]["path"] is None else None
-    data, module = _data(config, model, truth), _module(config, model)
+    config["system"] = _sized_system(config, truth)
+    model = _model(config)
+    stored = None if config["resume"] is None else _stored_config(config["resume"])
+    for_network = _choose_rates(config, model, stored)
+    if stored is not None:
+        _check_resumable(config, stored)
+    data = _data(config, model, truth, for_network)
+    if config["trainer"].get("max_epochs") == "auto":
+        config["trainer"]["max_epochs"] = max(data.network_epochs() if for_network else 0, _EPOCHS)
+    module = _module(config, model)
     if config["patience"] is not None and data.validation is None:
         raise ValueError("patience needs validation data, but split.validation holds out none")
     held_out.check_free_run(config, data.test)
-    parameters: Columns = {} if truth is None else {"true": learned_values(truth, like=model)}
+    start = _model(config)
+    data.initialise(model)
+    data.initialise(start)
+    parameters: Columns = {}
+    if truth is not None and data.train.sequences.states is not None:
+        parameters["true"] = learned_values(truth, like=model)
     parameters["start"] = learned_values(model)
 
     figure = _figure(data.validation or data.train)
@@ -123,6 +143,8 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
         print(f"Device: {described(device)}{others}")
         if data.segment is not None:
             print(_describe_segments(data))
+        if for_network:
+            print(_describe_network(config, data))
     trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     if not trainer.is_global_zero:
         return None
@@ -132,7 +154,7 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     if config["test"] and data.test is not None:
         if truth is not None:
             scores |= _true_scores(config, data, device)
-        scores["before"] = _test(config, _model(config), data, device)
+        scores["before"] = _test(config, start, data, device)
         figure = _figure(data.test)
         scores["after"] = _test(config, model, data, device, figure)
         filter = module.filter.eval().to(device)
@@ -146,11 +168,10 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
     results |= {"device": described(device), "processes": trainer.world_size}
-    found = [*training_warnings(saver.losses, scores), *(checks.warnings(config) if checks else [])]
-    if isinstance(optimizer := trainer.optimizers[0], Adam):
-        mean_rate = optimizer.defaults["lr"] * (1 + config["schedule"]["floor"]) / 2
-        found[:0] = learning_rate_warnings(_model(config), model, mean_rate * trainer.global_step)
-    _report(results | {"skipped_steps": module.skipped_steps, "warnings": found}, figure)
+    found = _training_warnings(config, trainer, module, start, saver, scores)
+    found += checks.warnings(config) if checks else []
+    results |= {"skipped_steps": module.skipped_steps, "warnings": found}
+    _report(results, module.back_off, figure)
     if checks is not None:
         write_figure("Checks", held_out.CHECKS, checks.figure())
     if saves:
@@ -169,14 +190,88 @@ def _describe_segments(data: SequenceData) -> str:
     )
 
 
+def _describe_network(config: dict[str, Any], data: SequenceData) -> str:
+    chosen = {
+        "optimizer.lr": config["optimizer"].get("lr"),
+        "schedule.network_lr": config["schedule"]["network_lr"],
+        "batches.per_epoch": data.per_epoch,
+        "trainer.max_epochs": config["trainer"].get("max_epochs"),
+    }
+    settings = (f"{key}={value:g}" for key, value in chosen.items() if value is not None)
+    return f"The model has a network: {' '.join(settings)}"
+
+
+def _training_warnings(
+    config: dict[str, Any],
+    trainer: Trainer,
+    module: FilterModule,
+    start: StateSpaceModel,
+    saver: callbacks.BestAndLast,
+    scores: Columns,
+) -> list[str]:
+    model, network_lr = module.filter.model, config["schedule"].get("network_lr")
+    run = TrainingRun(
+        saver.training_losses,
+        module.skipped_steps,
+        module.back_off.count,
+        has_network_lr=network_lr is not None,
+        alternative=_fit_command(model),
+    )
+    found = list(training_warnings(saver.losses, scores, run))
+    if isinstance(optimizer := trainer.optimizers[0], Adam) and run.was_steady(saver.losses):
+        # What the schedule's fractions of the full rate add up to.
+        steps = trainer.global_step * (1 + config["schedule"]["floor"]) / 2
+        own = (
+            {} if network_lr is None else dict.fromkeys(network_weights(model), network_lr * steps)
+        )
+        found[:0] = learning_rate_warnings(start, model, optimizer.defaults["lr"] * steps, own, run)
+    return found
+
+
+def _fit_command(model: StateSpaceModel) -> str | None:
+    """The command that would fit such a model, if it is small enough."""
+    if sum(p.numel() for p in model.parameters() if p.requires_grad) > _MOST_TO_FIT:
+        return None
+    return "torchipf fit with filter=ukf or ekf" if network_weights(model) else "torchipf fit"
+
+
 def _check(config: dict[str, Any]) -> None:
     for group, receiver in _RECEIVERS.items():
-        check_arguments(group, config[group], receiver)
+        given = {k: v for k, v in config[group].items() if (k, v) != ("max_epochs", "auto")}
+        check_arguments(group, given, receiver)
     check_choice("test", config["test"] or False, (True, False))
     if config["patience"] is not None:
         check_count("patience", config["patience"])
-    if config["resume"] is not None:
-        _check_resumable(config)
+
+
+def _sized_system(config: dict[str, Any], truth: StateSpaceModel | None) -> dict[str, Any]:
+    if truth is None:
+        return sized_by_file(config["system"], config["data"])
+    if FROM_DATA not in config["system"].values():
+        return config["system"]
+    example = simulated(truth, **build(config["simulation"]))
+    return sized(config["system"], example.y, example.inputs)
+
+
+def _choose_rates(
+    config: dict[str, Any], model: StateSpaceModel, stored: dict[str, Any] | None
+) -> bool:
+    """Put the learning rates in `config`. Returns whether the defaults are those for a network."""
+    optimizer, schedule = config["optimizer"], config["schedule"]
+    # A config or a run from before there were such defaults has no network_lr, and goes on without.
+    is_older = stored is not None and "network_lr" not in stored.get("schedule", {})
+    if is_older and schedule.get("network_lr") == "auto":
+        del schedule["network_lr"]
+    # L-BFGS takes no parameter groups, and few steps.
+    kind = locate(optimizer.get("_target_"))
+    is_lbfgs = isinstance(kind, type) and issubclass(kind, LBFGS)
+    for_network = "network_lr" in schedule and not is_lbfgs and bool(network_weights(model))
+    is_left = "lr" in optimizer and optimizer["lr"] is None
+    if is_left:
+        optimizer["lr"] = _LEARNING_RATE
+    if schedule.get("network_lr") == "auto":
+        schedule["network_lr"] = network_rate(model) if for_network and is_left else None
+    return for_network
 
 
 def _model(config: dict[str, Any]) -> StateSpaceModel:
@@ -192,15 +287,18 @@ def _truth(config: dict[str, Any], changes: dict[str, Any]) -> StateSpaceModel:
 
 
 def _data(
-    config: dict[str, Any], model: StateSpaceModel, truth: StateSpaceModel | None
+    config: dict[str, Any], model: StateSpaceModel, truth: StateSpaceModel | None, for_network: bool
 ) -> SequenceData:
     options = {**config["split"], **config["batches"], "seed": config["seed"]}
-    options["dtype"] = model.prior_mean.dtype
+    # The states of a model that starts from the data mean nothing, unless true ones teach it.
+    compares = not model.needs_data or Objective(**config["objective"]).needs_states
+    options |= {"dtype": model.prior_mean.dtype, "for_network": for_network}
     if truth is None:
         columns = dict(config["data"])
+        options["true_states"] = compares or columns.get("states") is not None
         return FileData(model, columns.pop("path"), columns, **options)
-    data = SimulatedData(truth, build(config["simulation"]), **options)
-    if truth.state_size != model.state_size:
+    data = SimulatedData(truth, build(config["simulation"]), **options | {"true_states": compares})
+    if compares and truth.state_size != model.state_size:
         raise ValueError(
             f"the system has {model.state_size} states, but the data are simulated from a truth "
             f"with {truth.state_size}. Give data.path=FILE, choose it with system@truth=NAME, "
@@ -249,7 +347,7 @@ def _true_scores(config: dict[str, Any], data: SequenceData, device: torch.devic
         return {}
 
 
-def _report(results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None:
+def _report(results: dict[str, Any], back_off: BackOff, figure: callbacks.TrajectoryFigure) -> None:
     paragraphs = []
     for title, columns in (("parameter", results["parameters"]), ("held out", results["test"])):
         names = {name: None for column in columns.values() for name in column if name != "loss"}
@@ -258,6 +356,11 @@ def _report(results: dict[str, Any], figure: callbacks.TrajectoryFigure) -> None
             paragraphs.append(table([[title, *columns], *rows]))
     if skipped := results["skipped_steps"]:
         paragraphs.append(f"Skipped {skipped} steps whose loss or gradient was not finite.")
+    if back_off.count:
+        paragraphs[-1] += (
+            f" Back-offs to the last good weights: {back_off.count}, which took the learning rates "
+            f"to {back_off.rate_factor:.2g} of their values."
+        )
     text = "\n\n".join(paragraphs)
     print(f"\n{text}")
     write_report(text, {"version": _RESULTS_VERSION, **results}, _PLOT, figure.figure())
@@ -410,15 +513,18 @@ class _StopAtSignal(Callback):
         return int(trainer.strategy.reduce(number, reduce_op="max"))
 
 
-def _check_resumable(config: dict[str, Any]) -> None:
-    """Refuse settings that differ from those of the run in `config["resume"]`.
+def _stored_config(path: str) -> dict[str, Any]:
+    checkpoint = checkpoints.read_checkpoint(path)
+    if "optimizer_states" not in checkpoint:
+        raise FileError(f"{path} holds weights only. Resume from last.ckpt")
+    return checkpoint[checkpoints.KEY]["config"]
+
+
+def _check_resumable(config: dict[str, Any], stored: dict[str, Any]) -> None:
+    """Refuse settings that differ from the `stored` ones of the run in `config["resume"]`.
 
     What is left to the data takes that run's value, in `config` itself.
     """
-    checkpoint = checkpoints.read_checkpoint(config["resume"])
-    if "optimizer_states" not in checkpoint:
-        raise FileError(f"{config['resume']} holds weights only. Resume from last.ckpt")
-    stored = checkpoint[checkpoints.KEY]["config"]
     batches = {"start": "prior", **stored.get("batches", {})}
     config["batches"] |= {k: v for k, v in batches.items() if config["batches"].get(k) == "auto"}
     then, now = (dict(leaves(c)) for c in (stored | {"batches": batches}, config))

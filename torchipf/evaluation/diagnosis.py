@@ -6,8 +6,11 @@ often as those claim (coverage). `Diagnosis` accumulates all three, and words wh
 The optimisers' own warnings follow it: `search_warnings` and `training_warnings`.
 """
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from statistics import NormalDist
 
 import torch
@@ -35,7 +38,6 @@ _NEAR_LIMIT = 0.5
 # A test score is worse if it is so by this fraction, or for a loss in nats by this amount.
 _WORSE = 0.02
 _MOST_NAMED = 5
-_OR_FIT = "or, for a model with few parameters, torchipf fit"
 
 
 def diagnose(result: FilterResult, y: Tensor, *, lengths: Lengths = None) -> list[str]:
@@ -153,22 +155,40 @@ class Diagnosis:
 
     def standard_error_warnings(self) -> list[str]:
         """For `torchipf.fit`, on the data that it was fitted to."""
-        return _advised(
-            self.correlation(),
-            "The standard errors may then be too small. If a sensor's errors persist, fit "
-            "torchipf.with_sensor_error(model), which in a command is sensor_error=coloured",
+        remedy = self._instead_of_sensor_error() or (
+            "If a sensor's errors persist, fit torchipf.with_sensor_error(model), which in a "
+            "command is sensor_error=coloured"
         )
+        return _advised(self.correlation(), f"The standard errors may then be too small. {remedy}")
 
     def held_out_warnings(self, has_sensor_error: bool) -> list[str]:
         """For the commands `fit` and `train`, on data that the model did not learn from."""
         found = ", and ".join(filter(None, [self.correlation(), self.overconfidence()]))
-        return _advised(
-            found and f"on the held-out data {found}",
-            "The sensor_error does not explain this, so the model lacks something else"
-            if has_sensor_error
-            else "If a sensor's errors persist from one time step to the next, add "
-            "sensor_error=coloured or sensor_error=bias. Otherwise the model lacks something",
-        )
+        # An error that persists shows in the innovations, or else the states take it up.
+        if found and not self.correlation() and not self._states_are_overconfident():
+            remedy = (
+                "The noise there is larger than the model's: learn any noise that is fixed, and "
+                "see if the held-out data differ from the rest"
+            )
+        elif has_sensor_error:
+            remedy = "The sensor_error does not explain this, so the model lacks something else"
+        else:
+            remedy = self._instead_of_sensor_error() or (
+                "If a sensor's errors persist from one time step to the next, add "
+                "sensor_error=coloured or sensor_error=bias. Otherwise the model lacks something"
+            )
+        return _advised(found and f"on the held-out data {found}", remedy)
+
+    def _instead_of_sensor_error(self) -> str | None:
+        """The remedy for errors that persist, if the model would refuse a sensor error."""
+        if (model := self._model) is None:
+            return None
+        # By its class, since the model itself has by now had its data.
+        if type(model).needs_data is not StateSpaceModel.needs_data:
+            return "Give the model more states, which can describe errors that persist"
+        if model.process_noise is None or model.observation_noise is None:
+            return "The model lacks something, such as a state for an error that persists"
+        return None
 
     # The findings. Each is a sentence, or None if there is nothing to report.
 
@@ -203,9 +223,12 @@ class Diagnosis:
         least = 0.9 + NormalDist().inv_cdf(_SIGNIFICANCE) * (0.9 * 0.1 / max(seen.steps, 1)) ** 0.5
         if seen.values and seen.at_90 < min(least, _LEAST_COVERAGE):
             found.append(f"{seen.at_90:.0%} of the observations")
-        if states.steps >= _ENOUGH_STEPS and states.at_90 < _LEAST_COVERAGE:
+        if self._states_are_overconfident():
             found.append(f"{states.at_90:.0%} of the true states")
         return f"the 90% intervals cover only {' and '.join(found)}" if found else None
+
+    def _states_are_overconfident(self) -> bool:
+        return self._states.steps >= _ENOUGH_STEPS and self._states.at_90 < _LEAST_COVERAGE
 
     def rounding(self) -> str | None:
         if self._too_coarse is None:
@@ -392,38 +415,114 @@ def search_warnings(
         )
 
 
+@dataclass(frozen=True)
+class TrainingRun:
+    """What a run of `torchipf train` saw besides its validation losses, and what it could change.
+
+    Attributes:
+        losses: the mean training loss of each epoch, counted from 1.
+        has_network_lr: whether its networks have a learning rate of their own.
+        alternative: a command that would suit its model too.
+    """
+
+    losses: Mapping[int, float] = field(default_factory=dict)
+    skipped_steps: int = 0
+    back_offs: int = 0
+    has_network_lr: bool = False
+    alternative: str | None = None
+
+    @property
+    def rates(self) -> str:
+        """With two rates, nothing shows which one is at fault."""
+        return "optimizer.lr and schedule.network_lr" if self.has_network_lr else "optimizer.lr"
+
+    def was_steady(self, validation: Mapping[int, float]) -> bool:
+        """Whether nothing speaks against a higher rate: no step failed, and no loss rose."""
+        return not self.skipped_steps and not _rose(validation) and not _rose(self.losses)
+
+    def overfitted(self, validation: Mapping[int, float]) -> bool:
+        """Whether the training loss fell steadily, and further after the best validation."""
+        history = _history(self.losses)
+        best = max(min(validation, key=lambda epoch: _or_infinite(validation[epoch])), 1)
+        is_finite = all(map(math.isfinite, validation.values())) and not self.back_offs
+        fell = best in self.losses and history[-1] < self.losses[best]
+        return is_finite and fell and not _rose(self.losses)
+
+    def to_try(self, *remedies: str) -> str:
+        *others, last = filter(None, [*remedies, self.alternative])
+        return f"Try {', '.join(others)}, or {last}" if others else f"Try {last}"
+
+
+_UNKNOWN_RUN = TrainingRun()
+
+
 def training_warnings(
-    losses: Mapping[int, float], scores: Mapping[str, Mapping[str, float]]
+    losses: Mapping[int, float],
+    scores: Mapping[str, Mapping[str, float]],
+    run: TrainingRun = _UNKNOWN_RUN,
 ) -> Iterator[str]:
     """On `torchipf train`: its validation losses by epoch, and test scores "before" and "after"."""
-    history = [losses[epoch] for epoch in sorted(losses)]
+    history = _history(losses)
+    if run.back_offs:
+        yield (
+            "training went back to earlier weights after steps that were not finite, and lost the "
+            f"steps between. Try a lower {run.rates} from the start"
+        )
     if 0 in losses and len(history) > 1 and history[-1] > history[0]:
         kept = "the starting" if min(history) == history[0] else "an earlier epoch's"
+        remedy = run.to_try(f"a lower {run.rates}", "a longer batches.window")
+        if run.overfitted(losses):
+            remedy = (
+                "The training loss fell meanwhile, so the model fits what the validation data do "
+                "not share. Try more data, fewer parameters, or a longer batches.window"
+            )
         yield (
             f"training ended worse than it began: the validation loss went from {history[0]:.4g} "
-            f"to {history[-1]:.4g}, so {kept} weights are kept. Try a lower optimizer.lr, a longer "
-            f"batches.window, {_OR_FIT}"
+            f"to {history[-1]:.4g}, so {kept} weights are kept. {remedy}"
         )
     elif len(history) > 2 and _is_still_falling(history):
+        faster = f"a higher {run.rates}" if run.was_steady(losses) else ""
         yield (
             f"training was still improving: the last epoch took the validation loss from "
-            f"{history[-2]:.4g} to {history[-1]:.4g}. Try more trainer.max_epochs, a higher "
-            f"optimizer.lr, {_OR_FIT}"
+            f"{history[-2]:.4g} to {history[-1]:.4g}. "
+            + run.to_try("more trainer.max_epochs", faster)
         )
-    before, after = scores.get("before", {}), scores.get("after", {})
-    worse = [
-        f"{name} went from {before[name]:.4g} to {after[name]:.4g}"
+    yield from _test_warnings(scores.get("before", {}), scores.get("after", {}))
+
+
+def _test_warnings(before: Mapping[str, float], after: Mapping[str, float]) -> list[str]:
+    worse = {
+        name: f"{name} went from {before[name]:.4g} to {after[name]:.4g}"
         for name, least in (("loss", 1), ("rmse", 0))
         if name in before
         and name in after
-        and after[name] - before[name] > _WORSE * max(abs(before[name]), least)
-    ]
-    if worse:
-        yield (
-            f"the model is worse on the test data than before training: {', '.join(worse)}. "
-            "Freeze what the observations cannot determine, such as the scale or the noise of a "
-            "hidden state, or train on more data"
-        )
+        and _or_infinite(after[name]) - before[name] > _WORSE * max(abs(before[name]), least)
+    }
+    found = ", ".join(worse.values())
+    return _advised(
+        found and f"the model is worse on the test data than before training: {found}",
+        "Train on more data, or on data more like the test's"
+        if "loss" in worse
+        else "Freeze what the observations cannot determine, such as the scale or the noise of a "
+        "hidden state",
+    )
+
+
+def _or_infinite(loss: float) -> float:
+    return math.inf if math.isnan(loss) else loss
+
+
+def _history(losses: Mapping[int, float]) -> list[float]:
+    return [_or_infinite(losses[epoch]) for epoch in sorted(losses)]
+
+
+def _rose(losses: Mapping[int, float]) -> bool:
+    """Whether it ever did so by a visible fraction of its whole range."""
+    history = _history(losses)
+    if not all(map(math.isfinite, history)):
+        return True
+    rises = (after - before for before, after in pairwise(history))
+    return any(rise > _LAST_GAIN * (max(history) - min(history)) for rise in rises)
 
 
 def _is_still_falling(history: list[float]) -> bool:
@@ -431,16 +530,30 @@ def _is_still_falling(history: list[float]) -> bool:
     return min(earlier) - last > max(_LAST_GAIN * (history[0] - last), 0)
 
 
-def learning_rate_warnings(start: nn.Module, end: nn.Module, limit: float) -> Iterator[str]:
+def learning_rate_warnings(
+    start: nn.Module,
+    end: nn.Module,
+    limit: float,
+    own_limits: Mapping[nn.Parameter, float] | None = None,
+    run: TrainingRun = _UNKNOWN_RUN,
+) -> Iterator[str]:
     """Adam moves a parameter by about the learning rate at most, so their sum is its `limit`.
 
     One that went most of that way had not converged, even if a falling rate levelled the loss.
+    `own_limits` are those of the weights of `end` that have the networks' rate.
     """
-    pairs = zip(start.parameters(), end.named_parameters(), strict=True)
-    names = [name for old, (name, new) in pairs if ((new - old).abs() > _NEAR_LIMIT * limit).any()]
-    if names:
+    own_limits = own_limits or {}
+    held = {
+        name: "schedule.network_lr" if new in own_limits else "optimizer.lr"
+        for old, (name, new) in zip(start.parameters(), end.named_parameters(), strict=True)
+        if ((new - old).abs() > _NEAR_LIMIT * own_limits.get(new, limit)).any()
+    }
+    if held:
+        rates = " and ".join(sorted(set(held.values())))
+        if run.has_network_lr and rates == "optimizer.lr":
+            rates += " with schedule.network_lr set to what it was"
         yield (
-            f"training was still improving: {', '.join(names[:_MOST_NAMED])} moved about as far as "
-            "the learning rate allows. Try a higher optimizer.lr, more trainer.max_epochs, "
-            f"{_OR_FIT}"
+            f"training was still improving: {', '.join(list(held)[:_MOST_NAMED])} moved about as "
+            "far as the learning rate allows. "
+            + run.to_try(f"a higher {rates}", "more trainer.max_epochs")
         )

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from matplotlib.figure import Figure
+from torch import Tensor
 from tqdm import tqdm
 
 from torchipf.config import checkpoints
@@ -42,12 +43,19 @@ class BestAndLast(Checkpoint):
         self._saved_at, self._steps = math.inf, 0
         # The validation loss after each count of epochs.
         self.losses: dict[int, float] = {}
+        # The sum and the count of the finite training losses, of the epochs that ended there.
+        self._sums: dict[int, tuple[float, int]] = {}
+
+    @property
+    def training_losses(self) -> dict[int, float]:
+        return {epochs: total / count for epochs, (total, count) in self._sums.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return self._best | {"losses": self.losses}
+        return self._best | {"losses": self.losses, "sums": self._sums}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._best, self.losses = state_dict, state_dict.get("losses", {})
+        self._sums = state_dict.get("sums", {})
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         is_whole = trainer.sanity_checking and trainer.num_sanity_val_steps == math.inf
@@ -59,6 +67,11 @@ class BestAndLast(Checkpoint):
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         self._steps = trainer.global_step
+
+    def on_before_backward(self, trainer: Trainer, module: LightningModule, loss: Tensor) -> None:
+        if math.isfinite(value := float(loss.detach())):
+            total, count = self._sums.get(trainer.current_epoch + 1, (0.0, 0))
+            self._sums[trainer.current_epoch + 1] = total + value, count + 1
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         is_due = time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES

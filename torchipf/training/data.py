@@ -1,13 +1,15 @@
 """Lightning's data modules: simulated sequences or a file's, split and cut into windows."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningDataModule
 
-from torchipf.config.sources import as_sequences, read_for, simulated
+from torchipf.config.sources import as_sequences, initialise, read_for, simulated
 from torchipf.config.splits import HeldOut, Split, divide, view, with_records
 from torchipf.files import Sequences
 from torchipf.model import StateSpaceModel
@@ -16,6 +18,9 @@ from torchipf.training import batches
 from torchipf.training.batches import WholeSequences, WindowStream
 
 Auto = Literal["auto"]
+
+# A network trains for so many optimiser steps in so many epochs, unless its data are very few.
+_NETWORK_STEPS, _NETWORK_EPOCHS, _MOST_PASSES = 1500, 10, 100
 
 
 class SequenceData(LightningDataModule):
@@ -40,6 +45,8 @@ class SequenceData(LightningDataModule):
         per_epoch: the windows in an epoch. Default: one pass through the data.
         start: a segment starts from the "prior", or from the filter's "estimate" at that step.
             "auto" is the estimate, unless both `segment` and `burn_in` are set.
+        for_network: let "auto" choose for a network, which needs many optimiser steps.
+        true_states: False drops them, for a model whose states mean something else.
         seed: of the shuffling.
         dtype: of the batches.
     """
@@ -59,6 +66,8 @@ class SequenceData(LightningDataModule):
         stride: int | None = None,
         per_epoch: int | Auto | None = None,
         start: str = "prior",
+        for_network: bool = False,
+        true_states: bool = True,
         seed: int = 0,
         dtype: torch.dtype = torch.float32,
     ) -> None:
@@ -71,17 +80,41 @@ class SequenceData(LightningDataModule):
             check_count("stride", stride)
         check_choice("start", start, ("auto", "estimate", "prior"))
         self.seed, self.dtype = seed, dtype
+        if not true_states:
+            sequences, validation, test = map(_without_states, (sequences, validation, test))
 
         train, self.validation, self.test = divide(
             sequences, validation, test, by, lead_in, burn_in
         )
         self.size, self.window, self.segment, self.per_epoch = batches.plan(
-            train.sequences, **given
+            train.sequences, for_network, **given
         )
         if start == "auto":
             start = "prior" if burn_in and segment != "auto" else "estimate"
         self.from_estimates = bool(self.segment) and start == "estimate"
+        self._uncut = train.sequences
         self.train = self._cut(train, stride or (None if segment == "auto" else self.segment))
+        if for_network and per_epoch == "auto":
+            self.per_epoch = max(self._per_pass(), self._network_steps() // _NETWORK_EPOCHS)
+
+    def network_epochs(self) -> int:
+        """The epochs that hold as many optimiser steps as a network needs."""
+        return math.ceil(self._network_steps() / (self.per_epoch or self._per_pass()))
+
+    def _network_steps(self) -> int:
+        return min(_NETWORK_STEPS, _MOST_PASSES * self._per_pass())
+
+    def _per_pass(self) -> int:
+        """The windows of one pass on one device."""
+        settings = self.train, self.size, self.window, None, self.dtype, self.seed
+        return len(WindowStream(*settings, rank=0, ranks=1, taken=lambda: 0))
+
+    def initialise(self, model: StateSpaceModel) -> None:
+        """Let a model that needs data take its scales and its start from the training split."""
+        # If the model draws, every rank and every copy of the model must draw alike.
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed)
+            initialise(model, self._uncut)
 
     def _cut(self, train: Split, stride: int | None) -> Split:
         """The sequences or segments that have a time step to score."""
@@ -159,6 +192,10 @@ class FileData(SequenceData):
     ) -> None:
         options = with_records(model, path, columns or {}, options)
         super().__init__(read_for(model, path, **(columns or {})), **options)
+
+
+def _without_states(data: Any) -> Any:
+    return replace(data, states=None, state_names=[]) if isinstance(data, Sequences) else data
 
 
 def _longer_than(burn_in: int, data: Sequences) -> Sequences:

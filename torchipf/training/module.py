@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning.pytorch import LightningModule
@@ -19,10 +19,13 @@ from torchipf.evaluation.metrics import Mean
 from torchipf.filters import Filter, FilterResult
 from torchipf.fitting.parameters import NOTHING_TO_LEARN, learned_values
 from torchipf.model.tensors import check_count, select
+from torchipf.training.back_off import BackOff
 from torchipf.training.batches import Window
+from torchipf.training.data import SequenceData
 from torchipf.training.objective import Objective, pooled, scores_of
+from torchipf.training.rates import network_rate, parameter_groups
 
-_TRAINING, _SCORING, _ESTIMATING = 2, 3, 4
+_TRAINING, _SCORING, _ESTIMATING, _RETRYING = 2, 3, 4, 5
 # The starts of segments are estimated anew after a pass, but at most once in so many steps.
 _FRESH_STEPS = 20
 _STEPS_BETWEEN_VALUES = 10
@@ -41,6 +44,8 @@ class _Step:
     evaluations: int = 0
     weights: list[Tensor] | None = None
     """Those of the first evaluation, if its gradient was finite."""
+    loss: Tensor | None = None
+    """That of the first evaluation."""
     failed: bool = False
 
 
@@ -51,6 +56,9 @@ class FilterModule(LightningModule):
         filter: any filter.
         objective: what to minimise. Default: the negative log-likelihood.
         optimizer: makes the optimiser from the parameters. Default: Adam at 0.05.
+        network_lr: the learning rate of the networks' weights, which `optimizer` then gets as a
+            parameter group. "auto" is 0.01, or less for wide layers, under the default optimiser.
+            Under any other it is None, which leaves one rate for all parameters.
         warmup: the optimiser steps over which the learning rate rises from zero.
         floor: the fraction of the learning rate to which a cosine takes it. 1 keeps it constant.
         max_skipped: stop with an error after this many consecutive non-finite steps.
@@ -64,6 +72,7 @@ class FilterModule(LightningModule):
         objective: Objective | None = None,
         optimizer: Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer] | None = None,
         *,
+        network_lr: float | Literal["auto"] | None = "auto",
         warmup: int = 0,
         floor: float = 0.05,
         max_skipped: int = 10,
@@ -75,6 +84,10 @@ class FilterModule(LightningModule):
         check_count("max_skipped", max_skipped)
         if not 0 <= floor <= 1:
             raise ValueError(f"floor is {floor}, but must be in [0, 1]")
+        is_rate = isinstance(network_lr, int | float) and 0 <= network_lr < math.inf
+        if not is_rate and network_lr not in ("auto", None):
+            raise ValueError(f"network_lr is {network_lr!r}, but must be a rate, auto or None")
+        self._network_lr = None if network_lr == "auto" and optimizer else network_lr
         self.filter, self.objective = filter, objective or Objective()
         self._optimizer = optimizer or partial(torch.optim.Adam, lr=0.05)
         self._warmup, self._floor, self._max_skipped = warmup, floor, max_skipped
@@ -90,16 +103,41 @@ class FilterModule(LightningModule):
         self._stored: list[list[Tensor]] = []
         self._stored_starts: list[Tensor] = []
         self._totals: dict[str, Mean] = {}
+        self.back_off = BackOff()
+        # Those of one optimiser step, which are several if gradients accumulate.
+        self._windows: list[Window] = []
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A module that an earlier release pickled lacks these attributes."""
+        super().__setstate__({"_network_lr": None, "back_off": BackOff(), "_windows": []} | state)
+
+    def setup(self, stage: str) -> None:
+        """Lightning calls this before it loads a checkpoint, and before it scores the start."""
+        if stage != "fit":
+            return
+        # The parameters that are learned may differ from those of an earlier fit.
+        self.back_off, self._windows = BackOff(), []
+        data = getattr(self.trainer, "datamodule", None)
+        for model in (model for model in self.filter.models() if model.needs_data):
+            if not isinstance(data, SequenceData):
+                raise ValueError(
+                    f"this {type(model).__name__} takes its scales from the training data: give "
+                    "the trainer datamodule=FileData(...) or SimulatedData(...), or first call "
+                    "model.initialise(y, inputs, lengths)"
+                )
+            data.initialise(model)
 
     def configure_optimizers(self) -> Any:
         if not self._learned:
             raise ValueError(NOTHING_TO_LEARN)
-        optimizer = self._optimizer(self._learned)
+        rate = network_rate(self) if self._network_lr == "auto" else self._network_lr
+        optimizer = self._optimizer(parameter_groups(self, rate))
         steps = self._planned_steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
             cosine = (1 + math.cos(math.pi * min(step / max(steps, 1), 1))) / 2
-            return min((step + 1) / (self._warmup + 1), self._floor + (1 - self._floor) * cosine)
+            rise, fall = (step + 1) / (self._warmup + 1), self._floor + (1 - self._floor) * cosine
+            return min(rise, fall) * self.back_off.rate_factor
 
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
@@ -114,6 +152,7 @@ class FilterModule(LightningModule):
 
     def on_train_batch_start(self, window: Window, index: int) -> None:
         self._step = _Step(self._carried if window.continues else None)
+        self._windows.append(window)
         if window.origins is not None:
             self._refresh_starts(window)
         if self.logger and self.global_step % _STEPS_BETWEEN_VALUES == 0:
@@ -174,6 +213,10 @@ class FilterModule(LightningModule):
         if self.trainer.world_size > 1:
             # An optimiser that looks at the loss must decide alike on all ranks, or they hang.
             loss = loss - loss.detach() + self.trainer.strategy.reduce(loss.detach().clone())
+        step.loss = loss.detach() if step.loss is None else step.loss
+        return self._tied_to_all(loss)
+
+    def _tied_to_all(self, loss: Tensor) -> Tensor:
         # This adds zero. It gives every parameter a gradient, as DDP demands, and makes all of
         # them NaN on every rank if a rank's loss is not finite.
         return loss + 0 * loss.detach() * sum(parameter.sum() for parameter in self._learned)
@@ -211,32 +254,75 @@ class FilterModule(LightningModule):
         self, epoch: int, index: int, optimizer: Any, closure: Callable[[], Any] | None = None
     ) -> None:
         optimizer.step(closure=closure)
-        if not self._step.failed:
+        step = self._step
+        if step.weights is not None and step.loss is not None:
+            self.back_off.note_finite(step.weights, float(step.loss))
+        if not step.failed:
             self._skipped_in_a_row, self._cause = 0, None
         else:
             self._skip(optimizer)
+        self._windows = []
         self.log("train/skipped_steps", float(self.skipped_steps), batch_size=1)
         self.log("train/learning_rate", optimizer.param_groups[0]["lr"], batch_size=1)
 
-    @torch.no_grad()
     def _skip(self, optimizer: torch.optim.Optimizer) -> None:
         if self._step.weights is not None:
             # The optimiser moved on before it failed: undo that, and what it learned on the way.
-            for parameter, weights in zip(self._learned, self._step.weights, strict=True):
-                parameter.copy_(weights)
+            self._set_weights(self._step.weights)
             optimizer.state.clear()
         self.skipped_steps += 1
         self._skipped_in_a_row += 1
         if self._skipped_in_a_row >= self._max_skipped:
-            raise self._not_finite()
+            raise self._not_finite(is_rate_at_fault=self._try_good_weights())
+        if self.back_off.note_failure(self.global_step) and self._try_good_weights():
+            self.back_off.note_return()
+            # The momentum points to the failure, and the starts may be those of bad weights.
+            optimizer.state.clear()
+            self._starts = None
+
+    def _try_good_weights(self) -> bool:
+        """Return to them if they are finite on the step's windows, where the present ones are not.
+
+        If they fail too, the data or the model are at fault, and going back would only undo work.
+        """
+        if not self.back_off.good:
+            return False
+        present = [parameter.detach().clone() for parameter in self._learned]
+        self._set_weights(self.back_off.good)
+        done, failed = self.trainer.fit_loop.total_batch_idx, False
+        generator = self._generator(_RETRYING, self.global_rank, done)
+        for window in self._windows:
+            # From the prior, since the carried state is the work of the present weights.
+            with collecting_divergences(), part_of(self._job(window, done, self._planned_steps)):
+                terms, result = self.objective.measure(self.filter, window, None, generator)
+            loss = self._tied_to_all(self.objective.loss(terms))
+            norm = torch.nn.utils.get_total_norm(torch.autograd.grad(loss, self._learned))
+            failed |= not norm.isfinite()
+        flag = torch.tensor(int(failed), device=self.device)
+        if self.trainer.strategy.reduce(flag, reduce_op="max"):
+            self._set_weights(present)
+            return False
+        self._carry(result, generator)
+        return True
+
+    @torch.no_grad()
+    def _set_weights(self, values: list[Tensor]) -> None:
+        for parameter, value in zip(self._learned, values, strict=True):
+            parameter.copy_(value)
 
     def on_train_end(self) -> None:
         if self.skipped_steps and self.skipped_steps >= self.global_step:
-            raise self._not_finite()
+            raise self._not_finite(is_rate_at_fault=bool(self.back_off.good))
 
-    def _not_finite(self) -> ValueError:
-        advice = "Try a lower learning rate, a shorter window or more noise"
-        if self.skipped_steps >= self.global_step and self._step.weights is None:
+    def _not_finite(self, is_rate_at_fault: bool) -> ValueError:
+        if is_rate_at_fault:
+            advice = "Try a lower learning rate: earlier weights are finite on the same data"
+        elif self.back_off.good:
+            advice = (
+                "Earlier weights, which were finite elsewhere, fail there too. So the fault lies "
+                "in that part of the data, or in the model"
+            )
+        else:
             advice = "No step was taken, so the fault lies in the model as it starts, or the data"
         return ValueError(
             f"training stopped: the loss or its gradient was not finite {self._skipped_in_a_row} "
@@ -293,6 +379,7 @@ class FilterModule(LightningModule):
             "skipped": [self.skipped_steps, self._skipped_in_a_row],
             "starts": [] if self._starts is None else list(self._starts.to("cpu").tensors()),
             "starts_age": self._starts_age,
+            "back_off": dict(vars(self.back_off)),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -300,6 +387,7 @@ class FilterModule(LightningModule):
         self._stored = checkpoint[checkpoints.KEY]["carried"]
         self._stored_starts = checkpoint[checkpoints.KEY].get("starts", [])
         self._starts_age = checkpoint[checkpoints.KEY].get("starts_age", 0)
+        self.back_off = BackOff(**checkpoint[checkpoints.KEY].get("back_off", {}))
 
     def on_train_start(self) -> None:
         stored, self._stored = self._stored, []
