@@ -56,3 +56,14 @@ def clocked():
     system = model()
     system.observation = lambda x, t: x * (t - 1.7e9).sin()
     return system
+
+
+def networks(width=16):
+    """Both functions are networks, which know nothing of the data's scale."""
+    return ipf.StateSpaceModel(
+        ipf.nn.MLP(2, 2, [width]),
+        ipf.nn.MLP(2, 1, [width]),
+        ipf.DiagonalNoise([1.0, 1.0]),
+        ipf.DiagonalNoise([1.0]),
+        ipf.Gaussian([0.0, 0.0], [1.0, 1.0]),
+    )

@@ -69,6 +69,36 @@ def test_each_forecast_starts_from_the_filter():
     assert loss.item() == pytest.approx((1 + 1 + 2.125**2) / 3, abs=1e-5)
 
 
+def test_the_smoother_is_scored_with_what_came_later():
+    # The gain is (2/3) / (5/3), so x₁ given both has the mean 3/4 and the variance 1/2.
+    system, arguments = model(1.0), ([[1.0, 1.0]], [[2.0, NAN]])
+    square = measure(Objective(0, smoothed_mse=1), *arguments)
+    density = measure(Objective(0, smoothed_nll=1), *arguments, system=system)
+    assert square.item() == pytest.approx(1.25**2, abs=1e-5)
+    assert density.item() == pytest.approx(nll(1.25, 0.5), abs=1e-5)
+    density.backward()
+    assert all(p.grad.isfinite().all() and p.grad.abs() > 0 for p in system.parameters())
+
+
+def test_the_smoother_goes_on_from_the_settling_time_steps():
+    arguments = ([[1.0, 1.0, NAN]], [[9.0, 2.0, NAN]])
+    loss = measure(Objective(0, smoothed_mse=1), *arguments, skip=1, settling=1)
+    assert loss.item() == pytest.approx(1.125**2, abs=1e-5)
+    with pytest.raises(ValueError, match="needs true states"):
+        measure(Objective(smoothed_nll=1), [[1.0]])
+
+
+def test_a_simulation_weighs_the_components_alike_whatever_their_units():
+    # The free run stays at the prior's mean of 0, and the third component is never observed.
+    y = torch.tensor([[[3.0, 100.0, NAN], [3.0, NAN, NAN]]])
+    window, objective = Window(y, {}, torch.tensor([2]), None, False, 0), Objective(0, simulation=1)
+    system = model(size=3)
+    loss = objective.loss(objective.measure(ipf.UKFBank(system), window, None, None)[0])
+    assert loss.item() == pytest.approx((2 * math.log(3) + math.log(100)) / 3, abs=1e-5)
+    loss.backward()
+    assert system.dynamics.rate.grad.isfinite()
+
+
 def test_settling_time_steps_pass_their_state_but_no_gradient():
     system = model(1.0)
     loss = measure(Objective(), [[1.0, 1.0]], skip=1, settling=1, system=system)

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchipf as ipf
-from tests.training.models import model
+from tests.training.models import model, rooted
 from tests.training.test_module import Watch, trainer
 from torchipf.training import FilterModule, SimulatedData
 from torchipf.training.callbacks import BestAndLast
@@ -43,6 +43,38 @@ def test_the_starts_follow_the_model_as_it_learns(monkeypatch):
     trainer(watch, max_epochs=2).fit(module, datamodule=log(segment=3))
     whole = losses_by_step(model(watch.rates[0]), log())
     assert watch.losses[1] == pytest.approx(whole.mean().item(), abs=1e-5)
+
+
+def starts_of(filter, data):
+    return data.train.origins.estimate(filter, torch.zeros(1), torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(("steps", "calls"), [(100, 1), (12, 2), (0, 3)])
+def test_the_starts_come_from_as_few_calls_as_memory_allows(monkeypatch, loops, steps, calls):
+    filter, data = ipf.BootstrapParticleFilter(model(0.9), 4, fuse=False), log(segment=6)
+    size = sum(part.numel() for part in filter.initial_state(1).tensors())
+    monkeypatch.setattr("torchipf.training.batches._MOST_HELD", steps * size)
+    loops.clear()
+    found = starts_of(filter, data)
+    assert len(loops) == calls
+
+    generator, y = torch.Generator().manual_seed(0), log().train.sequences.pad().y.float()
+    state = filter.initial_state(1, generator=generator)
+    for index, piece in enumerate(y.split(6, 1)):
+        for ours, expected in zip(found.tensors(), state.tensors(), strict=True):
+            assert torch.equal(ours[index], expected[0])
+        state = filter(piece, state=state, generator=generator).state
+
+
+def test_the_starts_go_on_from_the_prior_after_a_divergence():
+    simulation = {"sequences": 1, "steps": 30, "inputs": {"u": 1.0}}
+    data = SimulatedData(rooted(), simulation, validation=0, test=0, segment=6, start="estimate")
+    u = data.train.sequences.inputs["u"].unsqueeze(0)
+    u[0, 7] = -1
+    bank, y = ipf.UKFBank(rooted(), fuse=False), data.train.sequences.y.float().unsqueeze(0)
+    first, rest = (bank(y[:, s], {"u": u[:, s]}).mean[0, :, 0] for s in (slice(6), slice(12, 24)))
+    expected = torch.tensor([0, first[5], 0, rest[5], rest[11]])
+    torch.testing.assert_close(starts_of(bank, data).mean[:, 0], expected)
 
 
 def test_a_learnable_prior_is_still_learned():

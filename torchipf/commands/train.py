@@ -44,7 +44,12 @@ from torchipf.config.building import (
 )
 from torchipf.config.sources import simulated, sized, sized_by_file
 from torchipf.config.splits import Split
-from torchipf.evaluation.diagnosis import TrainingRun, learning_rate_warnings, training_warnings
+from torchipf.evaluation.diagnosis import (
+    TrainingRun,
+    learning_rate_warnings,
+    looks_converged,
+    training_warnings,
+)
 from torchipf.files import FileError
 from torchipf.fitting.parameters import freeze, learned_values, network_weights
 from torchipf.model import StateSpaceModel
@@ -168,8 +173,11 @@ def _train(cfg: DictConfig, saver: callbacks.BestAndLast) -> float | None:
     best = saver.state_dict()["loss"]
     results = {"parameters": parameters, "test": scores, "validation_loss": best}
     results |= {"device": described(device), "processes": trainer.world_size}
-    found = _training_warnings(config, trainer, module, start, saver, scores)
-    found += checks.warnings(config) if checks else []
+    evidence = _evidence(config, module, saver)
+    found = _rate_warnings(config, trainer, start, model, evidence, saver.losses)
+    has_converged = not found and looks_converged(saver.losses)
+    found += training_warnings(saver.losses, scores, evidence)
+    found += checks.warnings(config, has_converged) if checks else []
     results |= {"skipped_steps": module.skipped_steps, "warnings": found}
     _report(results, module.back_off, figure)
     if checks is not None:
@@ -201,31 +209,35 @@ def _describe_network(config: dict[str, Any], data: SequenceData) -> str:
     return f"The model has a network: {' '.join(settings)}"
 
 
-def _training_warnings(
-    config: dict[str, Any],
-    trainer: Trainer,
-    module: FilterModule,
-    start: StateSpaceModel,
-    saver: callbacks.BestAndLast,
-    scores: Columns,
-) -> list[str]:
-    model, network_lr = module.filter.model, config["schedule"].get("network_lr")
-    run = TrainingRun(
+def _evidence(
+    config: dict[str, Any], module: FilterModule, saver: callbacks.BestAndLast
+) -> TrainingRun:
+    return TrainingRun(
         saver.training_losses,
         module.skipped_steps,
         module.back_off.count,
-        has_network_lr=network_lr is not None,
-        alternative=_fit_command(model),
+        has_network_lr=config["schedule"].get("network_lr") is not None,
+        alternative=_fit_command(module.filter.model),
     )
-    found = list(training_warnings(saver.losses, scores, run))
-    if isinstance(optimizer := trainer.optimizers[0], Adam) and run.was_steady(saver.losses):
-        # What the schedule's fractions of the full rate add up to.
-        steps = trainer.global_step * (1 + config["schedule"]["floor"]) / 2
-        own = (
-            {} if network_lr is None else dict.fromkeys(network_weights(model), network_lr * steps)
-        )
-        found[:0] = learning_rate_warnings(start, model, optimizer.defaults["lr"] * steps, own, run)
-    return found
+
+
+def _rate_warnings(
+    config: dict[str, Any],
+    trainer: Trainer,
+    start: StateSpaceModel,
+    model: StateSpaceModel,
+    evidence: TrainingRun,
+    losses: dict[int, float],
+) -> list[str]:
+    """In an unsteady run, a parameter that went far may as well have been thrown there."""
+    optimizer, network_lr = trainer.optimizers[0], config["schedule"].get("network_lr")
+    if not isinstance(optimizer, Adam) or not evidence.was_steady(losses):
+        return []
+    # What the schedule's fractions of the full rate add up to.
+    steps = trainer.global_step * (1 + config["schedule"]["floor"]) / 2
+    own = {} if network_lr is None else dict.fromkeys(network_weights(model), network_lr * steps)
+    limit = optimizer.defaults["lr"] * steps
+    return list(learning_rate_warnings(start, model, limit, own, evidence))
 
 
 def _fit_command(model: StateSpaceModel) -> str | None:

@@ -161,11 +161,13 @@ class Diagnosis:
         )
         return _advised(self.correlation(), f"The standard errors may then be too small. {remedy}")
 
-    def held_out_warnings(self, has_sensor_error: bool) -> list[str]:
+    def held_out_warnings(self, has_sensor_error: bool, has_converged: bool = True) -> list[str]:
         """For the commands `fit` and `train`, on data that the model did not learn from."""
         found = ", and ".join(filter(None, [self.correlation(), self.overconfidence()]))
-        # An error that persists shows in the innovations, or else the states take it up.
-        if found and not self.correlation() and not self._states_are_overconfident():
+        if not has_converged:
+            remedy = "Training has not converged, which may be the whole cause"
+        elif found and not self.correlation() and not self._states_are_overconfident():
+            # An error that persists would show in the innovations, or the states would take it up.
             remedy = (
                 "The noise there is larger than the model's: learn any noise that is fixed, and "
                 "see if the held-out data differ from the rest"
@@ -468,7 +470,7 @@ def training_warnings(
             "training went back to earlier weights after steps that were not finite, and lost the "
             f"steps between. Try a lower {run.rates} from the start"
         )
-    if 0 in losses and len(history) > 1 and history[-1] > history[0]:
+    if _ended_worse(losses):
         kept = "the starting" if min(history) == history[0] else "an earlier epoch's"
         remedy = run.to_try(f"a lower {run.rates}", "a longer batches.window")
         if run.overfitted(losses):
@@ -480,7 +482,7 @@ def training_warnings(
             f"training ended worse than it began: the validation loss went from {history[0]:.4g} "
             f"to {history[-1]:.4g}, so {kept} weights are kept. {remedy}"
         )
-    elif len(history) > 2 and _is_still_falling(history):
+    elif _is_still_falling(losses):
         faster = f"a higher {run.rates}" if run.was_steady(losses) else ""
         yield (
             f"training was still improving: the last epoch took the validation loss from "
@@ -525,9 +527,21 @@ def _rose(losses: Mapping[int, float]) -> bool:
     return any(rise > _LAST_GAIN * (max(history) - min(history)) for rise in rises)
 
 
-def _is_still_falling(history: list[float]) -> bool:
-    *earlier, last = history
-    return min(earlier) - last > max(_LAST_GAIN * (history[0] - last), 0)
+def looks_converged(losses: Mapping[int, float]) -> bool:
+    """By the validation losses of the epochs, of which 0 is the start."""
+    return not _ended_worse(losses) and not _is_still_falling(losses)
+
+
+def _ended_worse(losses: Mapping[int, float]) -> bool:
+    history = _history(losses)
+    return 0 in losses and history[-1] > history[0]
+
+
+def _is_still_falling(losses: Mapping[int, float]) -> bool:
+    if len(losses) < 3:
+        return False
+    *earlier, last = _history(losses)
+    return min(earlier) - last > max(_LAST_GAIN * (earlier[0] - last), 0)
 
 
 def learning_rate_warnings(

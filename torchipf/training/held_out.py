@@ -40,8 +40,8 @@ class Assessment:
         names = self.split.sequences.observation_names
         return diagnosis_figure(self.diagnosis, names) if self.diagnosis.coverage else None
 
-    def warnings(self, config: dict[str, Any]) -> list[str]:
-        return self.diagnosis.held_out_warnings(bool(config.get("sensor_error")))
+    def warnings(self, config: dict[str, Any], has_converged: bool = True) -> list[str]:
+        return self.diagnosis.held_out_warnings(bool(config.get("sensor_error")), has_converged)
 
 
 def check_free_run(config: dict[str, Any], split: Split | None) -> None:
