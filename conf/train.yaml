@@ -34,11 +34,12 @@ split:
   lead_in: null      # by time: earlier steps filtered to reach those held out; by default all
 
 batches:  # auto cuts a few long logs into segments, and otherwise means 8, 10, null and null
+  # A network gets shorter windows of a long log, and longer epochs of few data.
   size: auto
   window: auto     # time steps between optimiser steps; null for whole sequences
   segment: auto    # cut training sequences into segments of this many time steps,
   stride: null     # whose starts lie this far apart
-  per_epoch: auto  # windows between validations; null for one pass, auto up to 150 for a network
+  per_epoch: auto  # windows between validations and checkpoints; null for one pass
   start: auto      # of a segment: estimate, the filter's own at that time step, or prior
   burn_in: 0       # time steps after the prior that are not scored
 
