@@ -36,7 +36,9 @@ def test_help_shows_examples_that_compose(torchipf, command):
 
 @pytest.mark.parametrize("name", options("system"))
 def test_every_system_builds(name):
-    assert build_system(plain(composed("simulate", f"system={name}"))["system"]).state_size > 0
+    sizes = ["system.states=2", "system.observations=1", "system.inputs=null"] * (name == "neural")
+    config = plain(composed("simulate", f"system={name}", *sizes))
+    assert build_system(config["system"]).state_size > 0
 
 
 @pytest.mark.parametrize("name", options("filter"))

@@ -11,7 +11,7 @@ from torchipf.training import load_filter
 QUIET = "trainer.accelerator=cpu trainer.enable_progress_bar=false trainer.logger=false"
 EAGER = f"filter=ukf filter.fuse=false {QUIET}"
 SIMULATED = "system@truth=model.py simulation.sequences=8 simulation.steps=12"
-NEURAL = "train system=neural system.states=2 system.observations=1"
+NEURAL = "train system=neural system.states=2"
 
 
 def write_log(steps=60):

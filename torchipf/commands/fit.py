@@ -57,7 +57,9 @@ def run(cfg: DictConfig) -> float:
             )
 
     _save(cfg, config, filter)
-    warnings = fitted.warnings + (checks.warnings(config) if checks else [])
+    warnings = fitted.warnings + (
+        checks.warnings(config, fitted.converged or not fitted.weights) if checks else []
+    )
     text = f"{replace(fitted, warnings=[])}\n{scope}"
     _report(text, asdict(fitted) | {"start": start, "warnings": warnings}, checks)
     print(f"Checkpoint: {run_folder() / _CHECKPOINT}")

@@ -303,7 +303,7 @@ def _data(
 ) -> SequenceData:
     options = {**config["split"], **config["batches"], "seed": config["seed"]}
     # The states of a model that starts from the data mean nothing, unless true ones teach it.
-    compares = not model.needs_data or Objective(**config["objective"]).needs_states
+    compares = not model.has_latent_states or Objective(**config["objective"]).needs_states
     options |= {"dtype": model.prior_mean.dtype, "for_network": for_network}
     if truth is None:
         columns = dict(config["data"])

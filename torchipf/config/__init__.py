@@ -12,6 +12,8 @@ from typing import Any
 PACKAGE = Path(__file__).parents[1]
 # The shipped configs. A wheel holds them inside the package, and a checkout beside it.
 CONF = PACKAGE / "conf" if (PACKAGE / "conf").is_dir() else PACKAGE.parent / "conf"
+# A system's `observations` or `inputs` with this value get the sizes of the data.
+FROM_DATA = "from_data"
 
 
 def resolve(name: str) -> Any:

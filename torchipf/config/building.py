@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchipf.config import resolve
+from torchipf.config import FROM_DATA, resolve
 from torchipf.filters import Filter
 from torchipf.model import StateSpaceModel
 from torchipf.model.tensors import check_choice, check_count
@@ -25,8 +25,6 @@ Config = Mapping[str, Any]
 
 _REGISTERED_MODULES = ("torchipf", "torchipf.systems", "torchipf.nn")
 _DEFAULT_FUNCTION = "model"
-# A system's `observations` or `inputs` with this value get the sizes of the data.
-FROM_DATA = "from_data"
 
 
 def build(config: Any, *arguments: Any) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchipf.config.building import FROM_DATA
+from torchipf.config import FROM_DATA
 from torchipf.files import Batch, FileError, Sequences, read_sequences
 from torchipf.files.errors import check_size
 from torchipf.model import StateSpaceModel
@@ -72,6 +72,9 @@ def read_for(
     _refuse_gaps(model, data)
     if data.states is None:
         return data
+    is_named = options.get("states") is not None or state_indices is not None
+    if model.has_latent_states and not is_named and data.states.shape[1] != model.state_size:
+        return replace(data, states=None, state_names=[])
     size, count = model.state_size, data.states.shape[1]
     indices = list(range(count) if state_indices is None else state_indices)
     if len(set(indices) & set(range(size))) != count or len(indices) != count:

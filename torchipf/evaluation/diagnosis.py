@@ -185,8 +185,7 @@ class Diagnosis:
         """The remedy for errors that persist, if the model would refuse a sensor error."""
         if (model := self._model) is None:
             return None
-        # By its class, since the model itself has by now had its data.
-        if type(model).needs_data is not StateSpaceModel.needs_data:
+        if model.has_latent_states:
             return "Give the model more states, which can describe errors that persist"
         if model.process_noise is None or model.observation_noise is None:
             return "The model lacks something, such as a state for an error that persists"

@@ -225,6 +225,7 @@ def _by_simulation(
     if rest:
         with _without(moving):
             noise = Likelihood(filter, record, progress, options.seed)
+            methods.start_noise_from(outcomes[0].free_run_rmse or [], noise)
             outcomes.append(methods.maximise(noise, options._replace(starts=1)))
     return outcomes
 

@@ -1,7 +1,7 @@
 """Which search suits a score, run from each start, and what it says of the parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from torchipf.fitting.information import Information, information
 from torchipf.fitting.likelihood import Array, Likelihood, Point, Score
 from torchipf.fitting.parameters import network_weights
 from torchipf.fitting.standard_errors import curvature_at, curvature_from, estimates_with_errors
+from torchipf.model.noise import ConstantNoise, rescale
 
 # Probing takes a few runs for each parameter, and with draws, for each pair of them.
 _FEW, _MOST_BY_PROBES, _MOST_WITH_DRAWS = 100, 1000, 50
@@ -23,6 +24,7 @@ _MOST_BY_GAUSS_NEWTON = 5000
 # In nats. The noise of a network needs no more than a gain of this for each observed value.
 _LEAST_GAIN, _FOR_EACH_VALUE = 1e-3, 1e-3
 _START_TRIES = 10
+_SHRINKING, _SHRINKINGS = 0.01, 6
 _CORRELATED = 0.1
 
 
@@ -133,6 +135,29 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
     rmse = errors.square().nanmean((0, 1)).sqrt()
     warnings = () if weights.any() else _on_correlation(errors / rmse)
     return outcome._replace(warnings=warnings, free_run_rmse=rmse.tolist())
+
+
+def start_noise_from(rmse: Sequence[float], likelihood: Likelihood) -> None:
+    """After a fit by simulation, the noise that the model started with may be far too large.
+
+    So the free run's errors are tried as the observation noise, with less and less process noise.
+    """
+    model, candidates = likelihood.filter.model, [likelihood.x]
+    if isinstance(noise := model.observation_noise, ConstantNoise) and len(noise.variance) == len(
+        rmse
+    ):
+        rescale(
+            noise, (torch.tensor(rmse) ** 2 / noise.variance.cpu()).nan_to_num(1).clamp_min(1e-30)
+        )
+    for _ in range(_SHRINKINGS):
+        candidates.append(likelihood.x)
+        rescale(model.process_noise, torch.tensor(_SHRINKING))
+    best = candidates[0]
+    try:
+        heights = [np.nan_to_num(likelihood.terms(x).sum(), nan=-np.inf) for x in candidates]
+        best = candidates[int(np.argmax(heights))]
+    finally:
+        likelihood.move_to(best)
 
 
 def _on_parameters(curvature: Information, ridge: Array) -> Array:

@@ -120,6 +120,18 @@ class FullNoise(ConstantNoise):
         return lower @ lower.mT
 
 
+@torch.no_grad()
+def rescale(noise: Any, factors: Tensor) -> None:
+    """Multiply the learnable variances within a noise, by one factor or by one for each."""
+    for part in noise.modules() if isinstance(noise, nn.Module) else ():
+        if isinstance(part, DiagonalNoise | FullNoise):
+            name, power = ("log_scale", 0.5) if isinstance(part, FullNoise) else ("log_variance", 1)
+            logarithm, change = part.get_parameter(name), power * factors.log()
+            if logarithm.requires_grad:
+                fits = change.shape == logarithm.shape
+                logarithm += (change if fits else change.mean()).to(logarithm)
+
+
 def _positive(logarithm: Tensor) -> Tensor:
     """exp, kept from rounding to zero even when it is squared."""
     return logarithm.exp() + torch.finfo(logarithm.dtype).tiny ** 0.5

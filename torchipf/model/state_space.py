@@ -98,6 +98,8 @@ class StateSpaceModel(nn.Module, compiler.Recorded):
     prior_covariance: Tensor
     view: View
     derived_attribute = "view"
+    # Whether it learns its own coordinates, so that no true state can be compared with its own.
+    has_latent_states = False
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchipf.model import DiagonalNoise, FullNoise, Gaussian, StateSpaceModel
+from torchipf.model.noise import ConstantNoise, rescale
 from torchipf.model.tensors import Inputs, check_count
 from torchipf.nn.networks import check_sizes, of_width
 from torchipf.nn.subspace import identify
@@ -42,6 +43,7 @@ class NeuralModel(StateSpaceModel):
     """
 
     is_initialised: Tensor
+    has_latent_states = True
 
     def __init__(
         self,
@@ -84,10 +86,16 @@ class NeuralModel(StateSpaceModel):
         for part, matrix in ((moving, found.dynamics), (seeing, found.observation)):
             part.linear.weight.copy_(matrix[:, :-1])
             part.linear.bias.copy_(matrix[:, -1])
-        _start_at(self.process_noise, found.process_variance)
-        _start_at(
-            self.observation_noise, found.observation_variance * seeing.output_scale.cpu() ** 2
+        variances = (
+            found.process_variance,
+            found.observation_variance * seeing.output_scale.cpu() ** 2,
         )
+        for noise, variance in zip(
+            (self.process_noise, self.observation_noise), variances, strict=True
+        ):
+            # A noise that the user has put in place of the model's own keeps its values.
+            if isinstance(noise, ConstantNoise) and (noise.variance == 1).all():
+                rescale(noise, variance)
         self.is_initialised.fill_(True)
 
     def penalty(self, steps: int) -> Tensor:
@@ -159,12 +167,3 @@ def _standardise(values: Tensor, active: Tensor, mean: Tensor, scale: Tensor) ->
     varies = spread > 1e-12 * centre.abs()
     scale.copy_(torch.where(varies, spread, torch.where(centre.abs() > 0, centre.abs(), 1)))
     return ((values - mean.cpu()) / scale.cpu()).where(active.unsqueeze(-1), torch.nan)
-
-
-def _start_at(noise: nn.Module, variance: Tensor) -> None:
-    """A noise that the user has put in place of the model's own keeps its values."""
-    if isinstance(noise, FullNoise | DiagonalNoise):
-        is_full = isinstance(noise, FullNoise)
-        logarithm = noise.get_parameter("log_scale" if is_full else "log_variance")
-        if logarithm.shape == variance.shape and not logarithm.any():
-            logarithm.copy_(variance.log() / (2 if is_full else 1))

@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from torchipf.commands.cli.current_run import given_settings, leaves
 from torchipf.commands.cli.overrides import UnknownFlag
-from torchipf.config import CONF, PACKAGE, resolve
+from torchipf.config import CONF, FROM_DATA, PACKAGE, resolve
 
 FULL_ERROR = "HYDRA_FULL_ERROR"
 
@@ -163,7 +163,7 @@ def check_arguments(group: str, settings: Mapping[str, Any], receiver: Callable[
         return
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     for key, value in settings.items():
-        if key in parameters and isinstance(value, str):
+        if key in parameters and isinstance(value, str) and value != FROM_DATA:
             _check_text(f"{group}.{key}", value, parameters[key])
         elif key not in parameters and key not in _BUILDERS_KEYS and not takes_all:
             hint = _hint(key, parameters, f"{group}.") or f". It takes {', '.join(parameters)}"
