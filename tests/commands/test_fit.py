@@ -1,4 +1,6 @@
+import itertools
 import json
+import signal
 from pathlib import Path
 
 import pandas as pd
@@ -6,7 +8,10 @@ import pytest
 import torch
 
 import torchipf as ipf
+from tests.nn.test_neural_model import saturating
 from tests.training.models import model
+from torchipf.config.sources import sized_by_file
+from torchipf.fitting.likelihood import Score
 from torchipf.training import load_filter
 
 FIT = "fit system=model.py data.path=log.csv data.observations=y hydra.run.dir=run"
@@ -91,3 +96,65 @@ def test_emps_ends_near_the_benchmarks_values(torchipf, shared_data):
     )
     found = [results()["values"][f"dynamics.{name}"] for name in ("mass", "viscous", "coulomb")]
     assert found == pytest.approx([95.1, 203.5, 20.4], rel=0.03) and results()["converged"]
+
+
+NEURAL = (
+    "fit system=neural system.states=1 system.hidden=[8] data.path=log.csv data.observations=y "
+    "data.inputs={u:u} filter=ekf hydra.run.dir=run"
+)
+
+
+def write_saturating_log(steps):
+    y, inputs = saturating(1, steps)
+    table = {"y": y.flatten(), "u": inputs["u"].flatten(), "time": 0.1 * torch.arange(steps)}
+    pd.DataFrame(table).to_csv("log.csv", index=False)
+
+
+@pytest.mark.slow
+def test_a_neural_model_goes_from_a_file_to_a_free_run_and_to_c(torchipf):
+    write_saturating_log(900)
+    torchipf(f"{NEURAL} objective=simulation free_run=10 data.time=time")
+    assert results()["test"]["free_run_rmse"] < 20 and results()["weights"] == 70
+    torchipf("filter checkpoint=run/best.ckpt data.path=log.csv output=out.csv")
+    assert len(pd.read_csv("out.csv")) == 900
+    torchipf("export checkpoint=run/best.ckpt output=c")
+    assert Path("c/filter.c").exists()
+
+
+def test_uneven_time_steps_become_an_input_of_a_neural_model(torchipf):
+    pd.DataFrame({"y": [1, 2, 3], "even": [0, 0.1, 0.2], "odd": [0, 0.1, 0.3]}).to_csv("log.csv")
+    for time, inputs in (("even", {}), ("odd", {"dt": 1})):
+        data = {"path": "log.csv", "observations": "y", "time": time}
+        assert sized_by_file({"inputs": "from_data"}, data) == {"inputs": inputs}
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (f"{NEURAL} objective=mse", "objective is 'mse'"),
+        (f"{NEURAL} sensor_error=bias", "Give it more states"),
+        (NEURAL.replace("system.states=1", ""), "system.states"),
+        ("simulate system=neural system.states=2", "takes its sizes from the data"),
+    ],
+)
+def test_what_a_neural_model_cannot_do_is_refused(torchipf, words, message):
+    write_saturating_log(20)
+    assert message in torchipf(words, status=1).err
+
+
+def test_ctrl_c_leaves_a_checkpoint_of_the_best_values(torchipf, monkeypatch):
+    write_log(model(0.9), 20)
+    at, calls = Score.at, itertools.count()
+
+    def interrupted(*arguments):
+        if next(calls) == 6:
+            signal.raise_signal(signal.SIGINT)
+        return at(*arguments)
+
+    monkeypatch.setattr(Score, "at", interrupted)
+    printed = torchipf(f"{FIT} filter.fuse=false", status=130)
+    assert "best values so far are in run/best.ckpt" in printed.err
+    y = torch.tensor(pd.read_csv("log.csv").to_numpy())[None, :17]
+    filters = load_filter("run/best.ckpt", trust=True), ipf.UKFBank(model().double())
+    after, before = (filter(y).log_likelihood.sum() for filter in filters)
+    assert after > before

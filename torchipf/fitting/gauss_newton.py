@@ -29,15 +29,14 @@ _LOG_STEP = 2.0
 
 # The ridge is the precision of a Gaussian prior around the starting weights. It starts at this
 # over the square of the observed values for each weight, and falls by a factor in each step.
-_RIDGE, _RIDGES, _LOOSENING = 2.5e6, (1.0, 1e6), 2.0
+_RIDGE, _LOOSENING = 2.5e6, 2.0
+_LEAST_RIDGE, _MOST_RIDGE = 1.0, 1e6
 # The search ends if so many steps gain less on held-out data, in nats for each observed value.
 # For a free run 0.01 is 1% of the RMSE.
 _PATIENCE, _WORTH_IT = 6, 5e-3
 # The nats that later weights must gain to be kept. On a short record a small gain is luck.
 # The second is the most that is asked for each held-out value.
 _MARGIN, _MOST_MARGIN = 30.0, 0.15
-# But it goes on until the ridge is below this.
-_LOOSE = 2e3
 _LAST_STEPS = 3
 _HELD_OUT_BLOCKS, _ONE_IN = 2, 5
 
@@ -147,27 +146,21 @@ class Search:
         score = self.score
         fitted, held_out = (score.values_in(steps) for steps in (score.fitted, score.held_out))
         ridge = _RIDGE * (self.weights.sum() / fitted) ** 2
-        self.ridge = self._best_ridge = float(np.clip(ridge, *_RIDGES))
-        self.height = self.start.held_out
-        heights = [self.height]
+        self.ridge = self._best_ridge = float(np.clip(ridge, _LEAST_RIDGE, _MOST_RIDGE))
+        self.height, margin = self.start.held_out, min(_MARGIN, _MOST_MARGIN * held_out)
+        heights = [-math.inf] * _PATIENCE + [self.height]
         for point, _ in self._steps(self.start):
-            if point.held_out > self.height + min(_MARGIN, _MOST_MARGIN * held_out):
+            if point.held_out > self.height + margin:
                 self.x, self.height, self._best_ridge = point.x, point.held_out, self.ridge
             heights.append(self.height)
-            log.debug(
-                "%d: %.4f, held out %.4f, ridge %g, damping %.1g, %d runs",
-                len(heights),
-                point.value / fitted,
-                point.held_out / held_out,
-                self.ridge,
-                self._damping,
-                score.evaluations,
-            )
-            gain = self.height - heights[-1 - _PATIENCE] if len(heights) > _PATIENCE else math.inf
-            if gain < _WORTH_IT * held_out and self.ridge < _LOOSE:
+            scores = point.value / fitted, point.held_out / held_out, self.ridge, score.evaluations
+            log.debug("%.4f, held out %.4f, with a ridge of %.3g after %d runs", *scores)
+            # While the ridge is what holds the weights back, a lack of gain says nothing.
+            is_free = self.ridge == _LEAST_RIDGE or point.held_out < self.height - 2 * margin
+            if is_free and self.height < heights[-1 - _PATIENCE] + _WORTH_IT * held_out:
                 self.finished = True
                 return
-            self.ridge = max(self.ridge / _LOOSENING, _RIDGES[0])
+            self.ridge = max(self.ridge / _LOOSENING, _LEAST_RIDGE)
 
     def with_all_the_data(self) -> None:
         """A few more steps at the chosen ridge, so that the held-out time steps count too."""
