@@ -143,8 +143,9 @@ class LinearPlusNetwork(nn.Module):
         if self.input_sizes:
             u = (self.joined_inputs(x, inputs) - self.input_mean) / self.input_scale
             x = torch.cat([x, u], -1)
-        value = self.linear(x) if self.network is None else self.linear(x) + self.network(x)
-        return self.output_mean + self.output_scale * value
+        z = x.to(self.linear.weight.dtype)  # So that a float32 model takes NumPy's float64 data.
+        value = self.linear(z) if self.network is None else self.linear(z) + self.network(z)
+        return self.output_mean + self.output_scale * value.to(x.dtype)
 
 
 def _tanh_network(widths: Sequence[int], size: int) -> nn.Sequential:

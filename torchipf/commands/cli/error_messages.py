@@ -18,7 +18,7 @@ from typing import Any
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchipf.commands.cli.current_run import given_settings, leaves
 from torchipf.commands.cli.overrides import UnknownFlag
@@ -50,6 +50,8 @@ _BUILDERS_KEYS = ("_target_", "_args_", "_partial_", "bank")
 def explain(error: Exception) -> str:
     """The message without Hydra's internals, and the line of the user's own code that failed."""
     message = str(error).split("Config search path:")[0].split("\n    full_key:")[0].strip()
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} has no default: give {error.full_key}=VALUE"
     message = _as_settings(message)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if _is_users(Path(frame.filename)):
