@@ -22,7 +22,6 @@ split:
   by: null       # sequence or time; by default sequence, if there are three or more
   lead_in: null  # by time: earlier steps filtered to reach those held out; by default all
 
-objective: ${hydra:runtime.choices.objective}
 refit: true            # after the checks, fit again with the data that were held out of this record
 freeze: []             # parts or parameters that keep their values, as [dynamics,*.bias]
 burn_in: 0             # time steps after the prior that are not scored

@@ -132,6 +132,7 @@ def test_uneven_time_steps_become_an_input_of_a_neural_model(torchipf):
     ("words", "message"),
     [
         (f"{NEURAL} objective=mse", "objective is 'mse'"),
+        (f"{NEURAL} objective.horizon=5", "objective.horizon is for train"),
         (f"{NEURAL} sensor_error=bias", "Give it more states"),
         (NEURAL.replace("system.states=1", ""), "system.states"),
         ("simulate system=neural system.states=2", "takes its sizes from the data"),

@@ -15,8 +15,11 @@ import torchipf as ipf
 from tests.fitting.test_fit import points, regression
 from tests.textbook import scalar
 from torchipf.fitting import progress
+from torchipf.fitting.free_run import moving_parameters
 from torchipf.fitting.gauss_newton import held_out_steps
-from torchipf.fitting.likelihood import Score
+from torchipf.fitting.information import information
+from torchipf.fitting.likelihood import Likelihood, Record, Score
+from torchipf.fitting.parameters import network_weights
 
 
 class Lag(nn.Module):
@@ -172,3 +175,53 @@ def test_only_a_long_fit_shows_its_progress(monkeypatch, capsys):
         monkeypatch.setattr(progress, name, 0)
     ipf.fit(regression(fuse=False), *points(steps=5), max_evaluations=1)
     assert "runs in 00:0" in (shown := capsys.readouterr().err) and "log-likelihood -" in shown
+
+
+def test_a_learnable_prior_mean_moves_the_free_run():
+    bank = lagging()[0]
+    bank.model.prior = ipf.Gaussian(nn.Parameter(torch.zeros(1).double()), [1e-6])
+    y = (10 * 0.8 ** torch.arange(1.0, 11)).view(1, -1, 1) + 1e-3 * torch.randn(1, 10, 1)
+    frozen = ["dynamics.gain", "observation_noise"]
+    values = ipf.fit(bank, y, {"u": 0 * y}, objective="simulation", freeze=frozen).values
+    assert values == pytest.approx({"prior_mean": 10, "dynamics.rate": 0.8}, rel=1e-3)
+
+
+class Shaken(Lag):
+    def __init__(self):
+        super().__init__()
+        self.shake = nn.Parameter(torch.tensor(3.0))
+
+    def forward(self, x, w, u):
+        return super().forward(x, u) + self.shake * w
+
+
+def test_what_only_scales_a_noise_is_left_to_the_likelihood():
+    _, y, inputs = lagging(steps=4)
+    record = Record(y, inputs, None, None, torch.ones(3, 4, dtype=torch.bool))
+    shaken = scalar(dynamics=Shaken(), process_noise=ipf.NonAdditive([1.0])).double()
+    bank = ipf.EKFBank(ipf.with_sensor_error(shaken), fuse=False)
+    moving = moving_parameters(bank, record)
+    assert [*map(id, moving)] == [id(shaken.dynamics.rate), id(shaken.dynamics.gain)]
+    score = Likelihood(ipf.EKFBank(shaken, fuse=False), record, progress.Progress(None), 0)
+    assert information(score, score.start(), None).shared[2, 2] > 0.1
+
+
+class TwoLayers(nn.Module):
+    def __init__(self, hidden):
+        super().__init__()
+        self.first, self.second = nn.Linear(8, hidden), nn.Linear(hidden, 8)
+
+
+@pytest.mark.parametrize(("hidden", "count"), [(8, 0), (2, 0), (16, 4)])
+def test_a_linear_model_is_no_network(hidden, count):
+    prior = ipf.Gaussian(torch.zeros(8), torch.ones(8))
+    model = ipf.StateSpaceModel(TwoLayers(hidden), torch.clone, [1.0] * 8, [1.0] * 8, prior)
+    assert len(network_weights(model)) == count
+
+
+def test_gaps_are_not_what_is_held_out():
+    bank, y, inputs = curve()
+    y[6:9] = y[21:24] = torch.nan
+    u = inputs["u"]
+    ipf.fit(bank, y, inputs, max_evaluations=120)
+    assert (bank(y, inputs).predicted_observation - u.sin()).std() < 0.3

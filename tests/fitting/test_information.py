@@ -13,7 +13,7 @@ from torchipf.fitting.free_run import FreeRun, free_run
 from torchipf.fitting.information import information
 from torchipf.fitting.likelihood import Likelihood, Record
 from torchipf.fitting.progress import Progress
-from torchipf.spaces import SO3
+from torchipf.spaces import SO3, Interval, Product, Real
 
 
 class Spring(nn.Module):
@@ -43,6 +43,13 @@ def spring(dynamics=None):
     prior = ipf.Gaussian([0.3, -0.2], [[0.5, 0.1], [0.1, 0.4]])
     noises = [0.1, 0.2], [[0.3, 0.2], [0.2, 0.4]]
     return ipf.StateSpaceModel(dynamics or Spring(), nn.Linear(2, 2), *noises, prior).double()
+
+
+def bounded():
+    model = spring()
+    model.state_space = Product(Interval(-0.3, 0.5), Real(1))
+    model.prior = ipf.Gaussian(nn.Parameter(torch.tensor([0.1, 0.2]).double()), [1e-4, 0.4])
+    return model.double()
 
 
 class Turn(nn.Module):
@@ -76,7 +83,8 @@ def rows_of(values, sources):
 
 
 @pytest.mark.parametrize(
-    "make", [spring, lambda: spring(Spring(branches=True)), lambda: spring(Closure()), gyroscope]
+    "make",
+    [spring, lambda: spring(Spring(branches=True)), lambda: spring(Closure()), gyroscope, bounded],
 )
 def test_that_of_a_free_run_is_exact(make):
     score = FreeRun(ipf.EKFBank(make(), fuse=False), data := record(), Progress(None))

@@ -107,13 +107,17 @@ def test_the_penalty_is_the_sum_of_the_squared_traces():
         ({}, {"inputs": None}, "takes 'u', but inputs has no such entry"),
         ({}, {"inputs": {"u": torch.full((1, 9, 1), torch.nan)}}, "is not finite"),
         ({}, {"lengths": [2]}, "no sequence of three time steps"),
+        ({}, {"freeze": ["dynamics"]}, "dynamics is frozen or replaced"),
+        ({}, {"prior": ipf.Gaussian([0.0], [1.0])}, "prior has shape"),
     ],
 )
 def test_bad_input_is_refused(options, data, message):
     data = {"y": torch.randn(1, 9, 1), "inputs": {"u": torch.randn(1, 9, 1)}} | data
+    model = None
     with pytest.raises((ValueError, TypeError), match=message):
         model = NeuralModel(**{"states": 2, "observations": 1, "inputs": {"u": 1}} | options)
         ipf.fit(ipf.EKFBank(model), **data)
+    assert model is None or model.needs_data
 
 
 def saturating(batch, steps):
@@ -153,3 +157,18 @@ def test_it_learns_a_system_and_is_then_an_honest_filter_that_saves_and_exports(
         return ipf.EKFBank(model, fuse=fuse)(y[:, :5], {"u": inputs["u"][:, :5]})
 
     assert_routes_agree(work, [*model.parameters()], tolerance=1e-6)
+
+
+def test_a_step_runs_on_the_meta_device():
+    bank = ipf.EKFBank(started(*linear(steps=30))).to("meta")
+    y = torch.zeros(3, 2, dtype=torch.float64, device="meta")
+    _, estimate = bank.step(bank.initial_state(3), y, {"u": y})
+    assert estimate.mean.is_meta and estimate.mean.shape == (3, 3)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
+@pytest.mark.parametrize("objective", ["simulation", "likelihood"])
+def test_it_learns_on_cuda(objective):
+    model, (y, inputs) = NeuralModel(1, 1, {"u": 1}, [8]).double().cuda(), saturating(1, 800)
+    ipf.fit(ipf.EKFBank(model), y.cuda(), {"u": inputs["u"].cuda()}, objective=objective)
+    assert free_run(model.cpu(), *saturating(1, 2000)).square().mean().sqrt() < 15

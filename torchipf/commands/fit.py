@@ -6,9 +6,10 @@ from dataclasses import asdict, replace
 from typing import Any
 
 import torch
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchipf.commands.cli.current_run import claim_folder, plain, run_folder
+from torchipf.commands.cli.current_run import claim_folder, given_settings, plain, run_folder
 from torchipf.commands.cli.error_messages import check_arguments
 from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
 from torchipf.commands.cli.signals import Stopped
@@ -34,7 +35,7 @@ _FIRST = 0.75
 
 def run(cfg: DictConfig) -> float:
     """Fit, and return the negative log-likelihood, which a sweeper may minimise."""
-    config = plain(cfg)
+    config = plain(cfg) | {"objective": _objective()}
     check_choice("refit", config["refit"], (True, False))
     model = _model(config)
     filter, start = build_filter(config["filter"], model), learned_values(model)
@@ -65,6 +66,14 @@ def run(cfg: DictConfig) -> float:
     print(f"Checkpoint: {run_folder() / _CHECKPOINT}")
     print_warnings(warnings)
     return -fitted.log_likelihood
+
+
+def _objective() -> str:
+    """Hydra takes `objective=` for train's group of that name, of which only the name counts."""
+    for key in given_settings():
+        if key.startswith("objective."):
+            raise ValueError(f"{key} is for train: fit takes objective=likelihood or simulation")
+    return HydraConfig.get().runtime.choices["objective"]
 
 
 def _model(config: dict[str, Any]) -> StateSpaceModel:

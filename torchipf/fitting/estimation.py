@@ -30,6 +30,7 @@ _MOST_PAIRS, _STRONG = 5, 0.9
 _JOB = Job(calls=1000, steps=1000)
 # The fraction of `max_seconds` that a free run may take, before the noise is fitted.
 _FOR_THE_FREE_RUN = 0.8
+_OUT_OF_TIME = "the search was still climbing when its time was up. Raise max_seconds"
 
 
 @dataclass(frozen=True, repr=False)
@@ -160,9 +161,9 @@ def fit(
         options = Options(starts, max_evaluations, seed, has_network=weights > 0)
         if objective == "likelihood":
             methods.check_size(filter, by_simulation=False)
+        stack.enter_context(_undone_by_an_error(filter))
         _initialise(filter, record)
         record, fallback = _in_the_best_type(filter, record, stack)
-        stack.enter_context(_undone_by_an_error(filter))
 
         if objective == "likelihood":
             outcomes = [methods.maximise(Likelihood(filter, record, progress, seed), options)]
@@ -174,32 +175,29 @@ def fit(
             result = final.result(final.x)
         estimates = _joined(parameters.learned_values(filter.model), outcomes)
 
-    is_maximum = all(outcome.is_maximum for outcome in outcomes)
-    finished = all(outcome.finished for outcome in outcomes)
-    diagnosis = Diagnosis(range(len(y)), filter.model)
-    diagnosis.add(result, record.y, record.scored)
-    warnings = search_warnings(
+    # A search that the clock ended has neither given up nor stalled.
+    is_late = progress.is_cut_short
+    finished = is_late or all(outcome.finished for outcome in outcomes)
+    is_maximum = is_late or all(outcome.is_maximum for outcome in outcomes)
+    warnings = [_OUT_OF_TIME] if is_late else []
+    warnings += search_warnings(
         dtype=fallback,
-        finished=finished or progress.is_cut_short,
-        is_maximum=is_maximum or progress.is_cut_short,
+        finished=finished,
+        is_maximum=is_maximum,
         # The noise of a network's hidden states means nothing on its own.
         undetermined=[] if weights else estimates["undetermined"],
         vanished=[] if weights else estimates["vanished"],
         maxima=outcomes[0].maxima,
     )
-    late = [
-        "the search was still climbing when its time was up. Raise max_seconds"
-    ] * progress.is_cut_short
+    if objective == "likelihood" and not weights:
+        diagnosis = Diagnosis(range(len(y)), filter.model)
+        diagnosis.add(result, record.y, record.scored)
+        warnings += diagnosis.standard_error_warnings()
     return FitResult(
         **estimates,
         log_likelihood=float(result.log_likelihood[record.scored].sum()),
-        converged=finished and is_maximum and not progress.is_cut_short,
-        warnings=[
-            *late,
-            *warnings,
-            *outcomes[0].warnings,
-            *([] if weights or objective == "simulation" else diagnosis.standard_error_warnings()),
-        ],
+        converged=finished and is_maximum and not is_late,
+        warnings=[*warnings, *outcomes[0].warnings],
         evaluations=progress.runs,
         weights=weights,
         free_run_rmse=outcomes[0].free_run_rmse,
@@ -326,12 +324,13 @@ def _without(frozen: Sequence[nn.Parameter]) -> Iterator[None]:
 @contextmanager
 def _undone_by_an_error(filter: Filter) -> Iterator[None]:
     """An interrupt is no error: a search that gets one leaves its best values."""
-    earlier = [(parameter, parameter.detach().clone()) for parameter in _learnable(filter)]
+    earlier = [(x, x.detach().clone()) for x in (*filter.parameters(), *filter.buffers())]
     try:
         yield
     except Exception:
-        for parameter, value in earlier:
-            parameter.data.copy_(value)
+        for tensor, value in earlier:
+            if not torch.equal(tensor, value):
+                tensor.data.copy_(value)
         raise
 
 

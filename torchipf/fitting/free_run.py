@@ -19,7 +19,10 @@ from torchipf.compiler import Scan, policy
 from torchipf.evaluation.metrics import active_steps
 from torchipf.filters import Filter
 from torchipf.fitting.likelihood import Array, Record, Score
+from torchipf.fitting.parameters import network_weights
 from torchipf.fitting.progress import Progress
+from torchipf.fitting.sensitivities import reached_by_noise
+from torchipf.fitting.sensor_error import SensorError
 from torchipf.model import StateSpaceModel
 from torchipf.model.derivatives import reached
 from torchipf.model.gaussian import Gaussian, moments_on
@@ -58,10 +61,25 @@ def free_run(
 
 @torch.enable_grad()
 def moving_parameters(filter: Filter, record: Record) -> list[nn.Parameter]:
-    """The learnable ones on which a free run depends, given its start."""
-    series, prior = checked_series([filter.model], *record[:3]), prior_of(filter.model, record)
-    found = reached(*free_run(filter.model, prior.mean.detach(), series[:1], fuse=False))
-    return [p for p in filter.parameters() if p.requires_grad and id(p) in found]
+    """The learnable ones on which a free run depends.
+
+    Not among them is what only scales a noise whose mean is zero, nor a sensor's error.
+    """
+    model = filter.model
+    series, prior = checked_series([model], *record[:3]), prior_of(model, record)
+    # Away from the prior's mean, which may be zero and then hides every factor.
+    x = model.view.space.plus(prior.mean, 0.1 * prior.root.detach().sum(-2))
+    results = free_run(model, x, series[:1], fuse=False)
+    used = reached(*results)
+    found = [p for p in filter.parameters() if p.requires_grad and id(p) in used]
+    if not found:
+        return []
+    total = torch.cat(results, -1).sin().sum()
+    slopes = torch.autograd.grad(total, found, materialize_grads=True)
+    noisy = reached_by_noise(model, x.detach(), series[0]) - set(map(id, network_weights(filter)))
+    errors = {id(p) for m in model.modules() if isinstance(m, SensorError) for p in m.parameters()}
+    pairs = zip(found, slopes, strict=True)
+    return [p for p, slope in pairs if id(p) not in errors and (id(p) not in noisy or slope.any())]
 
 
 class FreeRun(Score):
@@ -76,8 +94,22 @@ class FreeRun(Score):
         self.observed = self.model.view.observation.space.observed(self.series.y)
         # An error of exactly zero would have an infinite likelihood.
         limits = torch.finfo(record.y.dtype)
-        size = float(self.series.y.nan_to_num().abs().max()) or 1.0
-        self._least_variance = max((limits.eps * size) ** 2, limits.tiny)
+        size = self.series.y.nan_to_num().abs().amax((0, 1))
+        size = size if size.shape == self.observed.shape[-1:] else size.max()
+        self._least_variance = (
+            (limits.eps * size.where(size > 0, 1)).square().clamp_min(limits.tiny)
+        )
+        self._learns_its_start = record.prior is None and self.model.prior_mean.requires_grad
+
+    def _mean_start(self) -> Tensor:
+        return prior_of(self.model, self.record).mean if self._learns_its_start else self.prior.mean
+
+    @torch.enable_grad()
+    def start_slopes(self) -> Tensor:
+        """The derivatives (n, parameters) of the prior's mean."""
+        mean = self._mean_start()[0]
+        step = self.model.view.space.minus(mean, mean.detach())
+        return torch.tensor(np.stack([self.gradient_of(each) for each in step])).to(mean)
 
     @property
     def x(self) -> Array:
@@ -92,7 +124,7 @@ class FreeRun(Score):
         self.progress.count_a_run()
         self.move_to(x)
         view, steps = self.model.view, (starts.unsqueeze(-2) @ self.prior.root).squeeze(-2)
-        start = view.space.plus(self.prior.mean, steps)
+        start = view.space.plus(self._mean_start(), steps)
         states, predicted = free_run(self.model, start, self.series, self.filter.fuse)
         errors = view.observation.space.difference(self.series.y, predicted)
         return torch.cat([start.unsqueeze(1), states], 1), errors
@@ -118,7 +150,7 @@ class FreeRun(Score):
         """
         (batch, time), series, space = self.record.scored.shape, self.series, self.model.view.space
         count = min(math.ceil(_PIECES / batch), time // _SHORTEST_PIECE)
-        if count < 2:
+        if count < 2 or self._learns_its_start:
             return self
         length, states = math.ceil(time / count), self.run(x := self.x, self.starts(x))[0]
 

@@ -37,7 +37,7 @@ _PATIENCE, _WORTH_IT = 6, 5e-3
 # The nats that later weights must gain to be kept. On a short record a small gain is luck.
 # The second is the most that is asked for each held-out value.
 _MARGIN, _MOST_MARGIN = 30.0, 0.15
-_LAST_STEPS = 3
+_LAST_STEPS = _SMALL_GAINS = 3
 _HELD_OUT_BLOCKS, _ONE_IN = 2, 5
 
 log = logging.getLogger("torchipf")
@@ -49,17 +49,18 @@ class Search:
     Attributes:
         x, height: the best vector so far, and its score, which for a network is the held-out one.
         finished: whether the search ended before its budget of runs did.
+        is_stuck: whether its last step gained nothing, where the curvature promised over a nat.
         curvature: the latest that was taken.
     """
 
     def __init__(self, score: Score, start: Point, weights: Mask, budget: int, seed: int) -> None:
         self.score, self.start, self.x = score, start, start.x
         self.weights = np.pad(weights, (0, len(start.x) - len(weights)))
-        self.height, self.finished = -math.inf, False
+        self.height, self.finished, self.is_stuck = -math.inf, False, False
         self.curvature: Information | None = None
         self.ridge, self._best_ridge, self._damping = 0.0, 0.0, _FIRST_DAMPING
         self._last_run, self._random = score.evaluations + budget, np.random.default_rng(seed)
-        self._is_penalised = bool(weights.any()) and math.isfinite(self._penalty(start.x)[0])
+        self._is_penalised = math.isfinite(self._penalty(start.x)[0])
 
     def at(self, x: Array, least: float = -math.inf) -> Point:
         return self._with_ridge(self._with_penalty(self.score.at(x, least)), self.ridge)
@@ -116,14 +117,15 @@ class Search:
         # Weights share one scale, or a unit that does nothing yet would be thrown far.
         scale = np.where(weights, diagonal[weights].mean() if weights.any() else 0, diagonal)
         brake = self.score.is_logarithm * np.abs(point.gradient[:count]) / _LOG_STEP
-        growth = 4
+        scale[scale + brake == 0] = 1 / _FIRST_DAMPING
+        growth, hoped, self.is_stuck = 4, 0.0, False
         while self._damping < _MOST_DAMPING:
-            extra = self.ridge * weights + brake + self._damping * scale + (scale + brake == 0)
+            extra = self.ridge * weights + brake + self._damping * scale
             if (basis := _round_basis(curvature, extra, self._damping)) is not None:
                 slope = basis.T @ point.gradient
                 if (foreseen := float(slope @ slope) / 2) < 1e-9:
                     break
-                moved = self.at(point.x + basis @ slope, point.value)
+                moved, hoped = self.at(point.x + basis @ slope, point.value), max(hoped, foreseen)
                 if moved.value > point.value:
                     ratio = (moved.value - point.value) / foreseen
                     factor = 0.1 if ratio > 0.75 else 0.5 if ratio > 0.4 else 1
@@ -131,14 +133,17 @@ class Search:
                     length = np.linalg.norm(basis.T @ moved.gradient)
                     return moved, basis * length if length else None
             self._damping, growth = self._damping * growth, 2 * growth
-        self._damping = _FIRST_DAMPING
+        self.is_stuck, self._damping = hoped > 1, _FIRST_DAMPING
         return point, None
 
     def to_the_maximum(self, least_gain: float) -> None:
+        gains = [math.inf]
         for point, gain in self._steps(self.start):
+            gains.append(gain)
             self.x, self.height = point.x, point.value
             log.debug("%.4f after %d runs", point.value, self.score.evaluations)
-            if gain < least_gain:
+            # One small gain may only show that the damping was too strong.
+            if max(gains[-_SMALL_GAINS:]) < least_gain or gain == 0:
                 self.finished = True
                 return
 
@@ -171,7 +176,7 @@ class Search:
 
 
 def held_out_steps(scored: Tensor) -> Tensor:
-    """One in five of the time steps, in a few blocks that are spread over the record."""
+    """One in five of the given time steps (batch, time), in a few blocks."""
     place = scored.flatten().cumsum(0).view_as(scored) - 1
     block = place * (_HELD_OUT_BLOCKS * _ONE_IN) // scored.sum()
     # A sequence's first steps fix where it starts.

@@ -18,10 +18,9 @@ from torch import Tensor, nn
 from torchipf.checks.arguments import Series, checked_series
 from torchipf.fitting.free_run import FreeRun, prior_of
 from torchipf.fitting.likelihood import Array, Likelihood, Point, Score, allowed_to_fail
-from torchipf.fitting.sensitivities import Path
+from torchipf.fitting.sensitivities import Path, reached_by_noise
 from torchipf.linalg.factors import marginal_cholesky, solve_factor
-from torchipf.model import Gaussian, StateSpaceModel
-from torchipf.model.derivatives import reached
+from torchipf.model import Gaussian
 from torchipf.model.tensors import select
 
 # A sample has this many observed values for each parameter, or more while that is cheap.
@@ -116,10 +115,11 @@ def _of_a_free_run(score: FreeRun, x: Array, sample: Segments) -> Information:
     # The first columns are those of the start, which only a sequence's first segment feels.
     is_first, root = sample.start == 0, score.prior.root
     size, count = root.shape[-1], len(score.is_logarithm)
-    s = nn.functional.pad(root[sample.sequence].mT * is_first[:, None, None], (0, count))
+    s = torch.cat([root.mT, score.start_slopes().expand(len(root), -1, -1)], -1)
+    s = s[sample.sequence] * is_first[:, None, None]
     shared, own = s.new_zeros(count, count), torch.zeros_like(s)
-    for span, J in path.derivatives(s, None, score.progress.check):
-        J = (J * scale[:, span, :, None]).flatten(1, 2)
+    for span, J in path.derivatives(s, score.parameters, None, score.progress.check):
+        J = (J * scale[:, span, :, None]).flatten(1, 2).nan_to_num(0, 0, 0)
         own += J[..., :size].mT @ J
         shared += _gram(J[..., size:])
     own = own[is_first]
@@ -129,7 +129,7 @@ def _of_a_free_run(score: FreeRun, x: Array, sample: Segments) -> Information:
 def _of_a_filter(score: Likelihood, point: Point, sample: Segments) -> Information:
     model, filtered = score.filter.model, _filtering(score, point.x, sample)
     before, P, predicted = filtered()
-    through_noise = _reached_by_noise(model, before[:, 0], sample.series[0])
+    through_noise = reached_by_noise(model, before[:, 0], sample.series[0])
     direct = [p for p in score.parameters if id(p) not in through_noise]
     path = Path(model, before, sample.series, direct)
     P, S = path.covariances(P)
@@ -156,7 +156,7 @@ def _of_a_filter(score: Likelihood, point: Point, sample: Segments) -> Informati
     order = torch.tensor(np.concatenate([np.flatnonzero(is_direct), indirect]), device=S.device)
     gram, count = S.new_zeros(len(order), len(order)), int(is_direct.sum())
     s, gain = S.new_zeros(len(S), P.shape[-1], count), solve_factor(U, white(path.H @ P)).mT
-    for span, J in path.derivatives(s, gain, score.progress.check):
+    for span, J in path.derivatives(s, path.parameters, gain, score.progress.check):
         gram += _gram(white(torch.cat([J, means[:, span]], -1), span) * scale[:, span])
     # A Gaussian's information on its covariance is tr(S⁻¹·∂S·S⁻¹·∂S) / 2.
     gram[count:, count:] += _gram(spreads * scale.unsqueeze(-1)) / 2
@@ -191,9 +191,3 @@ def _gram(columns: Tensor) -> Tensor:
     """Of (..., p). A segment that has diverged does not count."""
     rows = columns.flatten(0, -2).nan_to_num(0, 0, 0)
     return rows.T @ rows
-
-
-@torch.enable_grad()
-def _reached_by_noise(model: StateSpaceModel, x: Tensor, now: Series) -> set[int]:
-    stages = zip(model.view.stages, (x.shape[-1], now.y.shape[-1]), strict=True)
-    return reached(*[stage.disturbance(x, now.inputs, size).covariance for stage, size in stages])

@@ -95,7 +95,11 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
         if isinstance(score, FreeRun):
             score.start()  # The pieces start where this run is, so it must be finite.
             score = score.in_pieces()
-        score.held_out = gauss_newton.held_out_steps(score.record.scored)
+        score.held_out = gauss_newton.held_out_steps(
+            score.record.scored & ~score.record.y.isnan().all(-1)
+        )
+        if not score.held_out.any():
+            raise ValueError("y has too few observed time steps to hold some out for a network")
     first = score.start()
     values = score.values_in(score.fitted)
     least_gain = _FOR_EACH_VALUE * values if options.has_network else _LEAST_GAIN
@@ -118,6 +122,8 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
                 best.with_all_the_data()
             elif not options.has_network:
                 best.curvature = information(score, score.at(best.x), None)
+            elif isinstance(score, Likelihood):
+                best.x = _calibrated(score, best.x)
     finally:
         score.move_to(max(searches, key=lambda each: each.height).x)
 
@@ -128,7 +134,7 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
     )
     estimates = estimates_with_errors(score, curvature_from(score, best.x, known))
     maxima = [] if weights.any() else [each.height for each in searches]
-    outcome = Outcome(estimates, best.finished, True, maxima)
+    outcome = Outcome(estimates, best.finished, options.has_network or not best.is_stuck, maxima)
     if not isinstance(score, FreeRun):
         return outcome
     errors = score.errors(best.x).cpu().double()
@@ -158,6 +164,22 @@ def start_noise_from(rmse: Sequence[float], likelihood: Likelihood) -> None:
         best = candidates[int(np.argmax(heights))]
     finally:
         likelihood.move_to(best)
+
+
+@torch.no_grad()
+def _calibrated(likelihood: Likelihood, x: Array) -> Array:
+    """With both noises scaled to a mean NIS of 1, if that is more likely.
+
+    The search for a network's noise ends early, in a long valley. Its scale matters most.
+    """
+    result, fitted = likelihood.result(x), likelihood.fitted
+    model = likelihood.filter.model
+    for noise in (model.process_noise, model.observation_noise):
+        rescale(noise, result.nis[fitted].sum() / likelihood.values_in(fitted))
+    scaled = likelihood.x
+    return (
+        scaled if likelihood.terms(scaled).sum() > float(result.log_likelihood[fitted].sum()) else x
+    )
 
 
 def _on_parameters(curvature: Information, ridge: Array) -> Array:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
-from itertools import product
+from itertools import permutations, product
 
 import torch
 from torch import Tensor, nn
 
+from torchipf.model import StateSpaceModel
 from torchipf.model.noise import ConstantNoise, DiagonalNoise
 
 NOTHING_TO_LEARN = (
@@ -14,7 +15,8 @@ NOTHING_TO_LEARN = (
 )
 _LARGEST_SHOWN = 32
 # A model with no more weights than this is treated as one of physical parameters.
-_FEW_WEIGHTS = 50
+_FEW_WEIGHTS, _NARROWEST = 50, 5
+_NONLINEAR = ("nn.modules.activation", "nn.modules.rnn")
 
 
 def freeze(model: nn.Module, patterns: Iterable[str]) -> None:
@@ -32,23 +34,31 @@ def freeze(model: nn.Module, patterns: Iterable[str]) -> None:
 
 
 def network_weights(module: nn.Module) -> list[nn.Parameter]:
-    """The learnable weights of its networks, unless they are few. Others are physical, or noise.
+    """The learnable weights of its networks. Other parameters are physical, or noise.
 
-    A weight is a parameter of one of torch's layers, or an entry of a large matrix.
+    A weight is a parameter of one of torch's layers, or an entry of a large matrix. There is no
+    network if they are few, or if there is no hidden layer, as in a linear model.
     """
     found: dict[int, nn.Parameter] = {}
     for owner in module.modules():
+        is_layer = _is_layer(owner) and not isinstance(owner, nn.ParameterList | nn.ParameterDict)
         for name, value in owner.named_parameters(recurse=False):
             is_matrix = value.ndim > 1 and value.numel() > _LARGEST_SHOWN
             is_noise = isinstance(owner, ConstantNoise) or name.startswith(("prior_", "log_"))
-            is_list = isinstance(owner, nn.ParameterList | nn.ParameterDict)
-            if (
-                value.requires_grad
-                and not is_noise
-                and (is_matrix or (_is_layer(owner) and not is_list))
-            ):
+            if value.requires_grad and not is_noise and (is_matrix or is_layer):
                 found[id(value)] = value
-    return [*found.values()] if sum(p.numel() for p in found.values()) > _FEW_WEIGHTS else []
+    is_many = sum(p.numel() for p in found.values()) > _FEW_WEIGHTS
+    return [*found.values()] if is_many and _has_a_hidden_layer(module) else []
+
+
+def _has_a_hidden_layer(module: nn.Module) -> bool:
+    """An activation shows one. So does a width, other than the state's, between two matrices."""
+    if any(type(each).__module__.endswith(_NONLINEAR) for each in module.modules()):
+        return True
+    states = {each.state_size for each in module.modules() if isinstance(each, StateSpaceModel)}
+    matrices = [p for p in module.parameters() if p.ndim > 1]
+    widths = {len(a) for a, b in permutations(matrices, 2) if len(a) == b.shape[1]}
+    return any(width >= _NARROWEST for width in widths - states)
 
 
 def _is_layer(module: nn.Module) -> bool:

@@ -19,10 +19,18 @@ from torchipf import linalg
 from torchipf.checks.arguments import Series, at_time
 from torchipf.model import StateSpaceModel
 from torchipf.model.conditional import Stage
-from torchipf.model.derivatives import reached
+from torchipf.model.derivatives import reached, value_and_jacobian
 from torchipf.model.tensors import Inputs
 
 _ENTRIES_AT_ONCE = 2**21
+
+
+@torch.enable_grad()
+def reached_by_noise(model: StateSpaceModel, x: Tensor, now: Series) -> set[int]:
+    """The ids of the parameters on which a filter's Q or R depends, at states (batch, n)."""
+    stages = zip(model.view.stages, (x.shape[-1], now.y.shape[-1]), strict=True)
+    noises = [stage.around(x, now.inputs, size, jacobians=True)[1] for stage, size in stages]
+    return reached(*[noise.covariance for noise in noises])
 
 
 class Path:
@@ -51,16 +59,20 @@ class Path:
         return P, self.H @ P @ self.H.mT + self.h.noise()
 
     def derivatives(
-        self, s: Tensor, gain: Tensor | None, check: Callable[[], None]
+        self,
+        s: Tensor,
+        parameters: Sequence[Tensor],
+        gain: Tensor | None,
+        check: Callable[[], None],
     ) -> Iterator[tuple[slice, Tensor]]:
         """J for a few time steps at a time, from the first s (segments, n, columns).
 
-        The last columns are the parameters'.
+        The last columns are those of the `parameters`.
         """
         (count, time, size, _), width = self.A.shape, s.shape[-1]
-        sizes = [p.numel() for p in self.parameters]
+        sizes = [p.numel() for p in parameters]
         first = width - sum(sizes) + np.cumsum([0, *sizes])
-        places = {id(p): slice(first[i], first[i + 1]) for i, p in enumerate(self.parameters)}
+        places = {id(p): slice(first[i], first[i + 1]) for i, p in enumerate(parameters)}
         steps = max(_ENTRIES_AT_ONCE // (count * max(size, self.H.shape[-2]) * max(width, 1)), 1)
         for span in (slice(start, start + steps) for start in range(0, time, steps)):
             check()
@@ -95,7 +107,9 @@ class _Linearised(nn.Module):
         self.model, self.stage, self.x, self.inputs, self.size = model, stage, x, inputs, size
         self.value = self(x, inputs)
         function, _ = stage.around(x, inputs, size, jacobians=True)
-        self.jacobian = stage.tangent(function, x, inputs, size)[1]
+        raw, self.jacobian = stage.tangent(function, x, inputs, size)
+        if stage.space.flat and stage.space.bounds(size):
+            self.jacobian = value_and_jacobian(stage.space.project, raw, size)[1] @ self.jacobian
         with torch.enable_grad():
             total = self(x[:, :1], at_time(inputs, slice(1))).sum()
         wanted = reached(total) & set(map(id, given))

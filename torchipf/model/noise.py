@@ -121,15 +121,15 @@ class FullNoise(ConstantNoise):
 
 
 @torch.no_grad()
-def rescale(noise: Any, factors: Tensor) -> None:
+def rescale(noise: Any, factors: Tensor, even_if_frozen: bool = False) -> None:
     """Multiply the learnable variances within a noise, by one factor or by one for each."""
     for part in noise.modules() if isinstance(noise, nn.Module) else ():
         if isinstance(part, DiagonalNoise | FullNoise):
             name, power = ("log_scale", 0.5) if isinstance(part, FullNoise) else ("log_variance", 1)
             logarithm, change = part.get_parameter(name), power * factors.log()
-            if logarithm.requires_grad:
+            if logarithm.requires_grad or even_if_frozen:
                 fits = change.shape == logarithm.shape
-                logarithm += (change if fits else change.mean()).to(logarithm)
+                logarithm.add_((change if fits else change.mean()).to(logarithm))
 
 
 def _positive(logarithm: Tensor) -> Tensor:

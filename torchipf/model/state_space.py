@@ -215,7 +215,7 @@ class StateSpaceModel(nn.Module, compiler.Recorded):
         """
 
     def penalty(self, steps: int) -> Tensor:
-        """The nats by which `fit` marks down a network's present weights, given so many time steps.
+        """The nats by which a Gauss–Newton `fit` of so many time steps marks down these values.
 
         A subclass may supply this, as a scalar of at least 0 that has a gradient, or infinity.
         """

@@ -72,6 +72,12 @@ class NeuralModel(StateSpaceModel):
     @torch.no_grad()
     def initialise(self, y: Tensor, inputs: Inputs, lengths: Tensor) -> None:
         moving, seeing, lengths = self.dynamics, self.observation, lengths.cpu()
+        for name, part in (("dynamics", moving), ("observation", seeing)):
+            if not (isinstance(part, LinearPlusNetwork) and part.linear.weight.requires_grad):
+                raise ValueError(
+                    f"the NeuralModel's {name} is frozen or replaced, but has yet to take its "
+                    "start from the data. Fit the whole model once first"
+                )
         y = of_width("y", y, len(seeing.output_mean), "NeuralModel").cpu().double()
         u = seeing.joined_inputs(y, {name: value.cpu() for name, value in inputs.items()})
         active = torch.arange(y.shape[1]) < lengths.unsqueeze(-1)
@@ -95,7 +101,7 @@ class NeuralModel(StateSpaceModel):
         ):
             # A noise that the user has put in place of the model's own keeps its values.
             if isinstance(noise, ConstantNoise) and (noise.variance == 1).all():
-                rescale(noise, variance)
+                rescale(noise, variance, even_if_frozen=True)
         self.is_initialised.fill_(True)
 
     def penalty(self, steps: int) -> Tensor:
