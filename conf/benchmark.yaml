@@ -3,6 +3,7 @@
 #   torchipf benchmark
 #   torchipf benchmark filters=[ukf,uipf] batch=[1,64] execution=[eager,compiled] backward=true
 #   torchipf benchmark suite=gpu
+#   torchipf benchmark suite=silverbox data.path=silverbox.csv
 #
 # Every combination of the settings that are lists is measured, each in a process of its own.
 
@@ -32,3 +33,10 @@ rounds: 1               # passes over all the cells, of which the best counts
 time_limit: 600         # seconds for a cell
 total_time_limit: null  # seconds for all the cells, of which the peers' then come last
 memory_limit: null      # GB; a cell whose estimate is higher is left out
+
+# suite=silverbox times learning, on one thread of the CPU. It reads these, peers and time_limit.
+data:
+  path: null            # docs/data.md says where to get the file
+budgets: [15, 45, 120]  # seconds of training; each library starts afresh for each
+states: 4
+seed: 0

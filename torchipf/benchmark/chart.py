@@ -1,8 +1,11 @@
-"""The picture of a benchmark. Importing this imports matplotlib."""
+"""The pictures of a benchmark. Importing this imports matplotlib."""
 
 from collections.abc import Mapping
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from torchipf.benchmark.identification import Run, Score
 
 _COLOURS = {"torchipf": "C0", "dynamax": "C1", "filterpy": "C7", "gru": "C2", "vqf": "C4"}
 
@@ -28,4 +31,34 @@ def speed_figure(times: Mapping[str, Mapping[str, float]], hardware: str) -> Fig
     figure.suptitle(hardware)
     if axes.lines:
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure
+
+
+def identification_figure(scores: Mapping[Run, Score], hardware: str) -> Figure:
+    """A panel for each test record, with each library's error against its training time."""
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for axes, test in zip(panels, ("multisine", "arrow"), strict=True):
+        for library in dict.fromkeys(run.library for run in scores):
+            own = [score for run, score in scores.items() if run.library == library]
+            dots = [(s.cpu_seconds, getattr(s, test)) for s in own if getattr(s, test)]
+            dots.sort()
+            axes.plot([time for time, _ in dots], [error for _, error in dots], "o-", label=library)
+            for dot in dots:
+                axes.annotate(
+                    f"{dot[1]:.3g}", dot, (0, 6), textcoords="offset points", ha="center", size=8
+                )
+        axes.set(title=f"Silverbox, {test}", xlabel="CPU seconds of training")
+        axes.margins(0.12)
+        axes.grid(color="0.9")
+        axes.spines[["top", "right"]].set_visible(False)
+    panels[0].set(yscale="log", ylabel="RMSE of the free run (mV)")
+    panels[0].set_xlim(left=0)
+    panels[0].yaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5)),
+        major_formatter="{x:g}",
+        minor_formatter=NullFormatter(),
+    )
+    figure.suptitle(hardware)
+    figure.legend(handles=panels[0].lines, loc="outside lower center", ncols=4, frameon=False)
     return figure

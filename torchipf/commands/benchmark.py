@@ -1,9 +1,10 @@
-"""`torchipf benchmark`: time the filters, beside their peers where those are installed."""
+"""`torchipf benchmark`: time filtering or learning, beside the peers that are installed."""
 
 import math
 import os
 import platform
-from dataclasses import asdict
+from collections.abc import Collection
+from dataclasses import asdict, astuple
 from importlib import metadata, util
 from pathlib import Path
 from typing import Any
@@ -12,20 +13,41 @@ import torch
 from omegaconf import DictConfig
 from tqdm import tqdm
 
+from torchipf.benchmark import identification
 from torchipf.benchmark.cells import PEERS, Cell, Measurement, sweep
-from torchipf.benchmark.chart import speed_figure
+from torchipf.benchmark.chart import identification_figure, speed_figure
+from torchipf.benchmark.identification import IDENTIFICATION_PEERS, Run, Score
 from torchipf.benchmark.runner import run_cells
-from torchipf.commands.cli.current_run import claim_folder, plain
+from torchipf.commands.cli.current_run import claim_folder, given_settings, plain
 from torchipf.commands.cli.reports import REPORT, table, write_report
 from torchipf.config.building import checked_device
 from torchipf.model.tensors import check_choice, check_count
 
 _VERSION = 2
+# Its results have other keys, so a reader of version 2 must not take them for its own.
+_IDENTIFICATION_VERSION = 3
 _LIMITS = ("time_limit", "total_time_limit", "memory_limit")
+_IDENTIFICATION_SETTINGS = ("data", "budgets", "states", "seed")
 
 
 def run(cfg: DictConfig) -> None:
     settings = plain(cfg)
+    learning = {key: settings.pop(key) for key in _IDENTIFICATION_SETTINGS if key in settings}
+    if settings["problem"] == "silverbox":
+        _refuse(settings.keys() - {"problem", "peers", "time_limit"}, "has no effect on")
+        _time_identification(cfg, settings | learning)
+    else:
+        _refuse(learning.keys(), "is only for")
+        _time_filters(cfg, settings)
+
+
+def _refuse(keys: Collection[str], relation: str) -> None:
+    for key in given_settings():
+        if key.partition(".")[0] in keys:
+            raise ValueError(f"{key} {relation} suite=silverbox")
+
+
+def _time_filters(cfg: DictConfig, settings: dict[str, Any]) -> None:
     cases, peers, device, beside_cpu, seconds, rounds = (
         settings.pop(key) for key in ("cases", "peers", "device", "beside_cpu", "seconds", "rounds")
     )
@@ -33,7 +55,7 @@ def run(cfg: DictConfig) -> None:
     check_count("rounds", rounds)
     check_choice("beside_cpu", beside_cpu, (True, False))
     device = _device(device)
-    peers = _installed(peers if isinstance(peers, list) else [peers])
+    peers = _installed(_listed(peers), PEERS)
     ours = [cell for case in cases for cell in sweep(settings | case, device)]
     comparisons = _comparisons(ours, peers, beside_cpu and device != "cpu")
     cells = list(dict.fromkeys(each for cell in comparisons for each in (cell, *comparisons[cell])))
@@ -44,6 +66,10 @@ def run(cfg: DictConfig) -> None:
     # Rounds interleave the libraries, so that a busy spell of the machine favours none of them.
     found = run_cells(tqdm(cells * rounds, unit="cell", leave=False), seconds, **limits)
     _report(comparisons, found, device, peers)
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _limit(name: str, value: Any) -> float:
@@ -72,11 +98,12 @@ def _comparisons(ours: list[Cell], peers: list[str], beside_cpu: bool) -> dict[C
     return comparisons
 
 
-def _installed(peers: list[str]) -> list[str]:
+def _installed(peers: list[str], choices: Collection[str]) -> list[str]:
     for peer in peers:
-        check_choice("peers", peer, PEERS)
+        check_choice("peers", peer, choices)
         if not util.find_spec(_package(peer)):
-            print(f"{peer} is not installed, and is left out. The extra [peers] installs it.")
+            extra = "jax-sysid" if peer == "jax_sysid" else "peers"
+            print(f"{peer} is not installed, and is left out. The extra [{extra}] installs it.")
     return [peer for peer in peers if util.find_spec(_package(peer))]
 
 
@@ -84,14 +111,21 @@ def _package(peer: str) -> str:
     return "torch" if peer == "gru" else peer
 
 
+def _versions(peers: list[str]) -> dict[str, str]:
+    return {name: metadata.version(name) for name in ("torchipf", "torch", *map(_package, peers))}
+
+
 def _hardware(device: str) -> str:
     if device != "cpu":
         return torch.cuda.get_device_name(device)
+    return f"{_processor()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
+
+
+def _processor() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-    name = names[0] if names else platform.processor() or platform.machine()
-    return f"{name}, {os.cpu_count()} cores, {torch.get_num_threads()} threads"
+    return names[0] if names else platform.processor() or platform.machine()
 
 
 def _label(cell: Cell, device: str) -> str:
@@ -152,9 +186,61 @@ def _report(
     document = {
         "version": _VERSION,
         "hardware": hardware,
-        "packages": {
-            name: metadata.version(name) for name in ("torchipf", "torch", *map(_package, peers))
-        },
+        "packages": _versions(peers),
         "cells": [asdict(cell) | asdict(result) for cell, result in found.items()],
     }
     write_report(text, document, "speed.png", speed_figure(times, hardware))
+
+
+# Error against training time
+
+
+def _time_identification(cfg: DictConfig, settings: dict[str, Any]) -> None:
+    if settings["data"]["path"] is None:
+        raise ValueError("no file to learn from: give data.path=silverbox.csv")
+    path, time_limit = str(settings["data"]["path"]), _limit("time_limit", settings["time_limit"])
+    budgets = _budgets(settings["budgets"], time_limit)
+    check_count("states", settings["states"])
+    check_count("seed", settings["seed"], 0)
+    peers = _installed(_listed(settings["peers"]), IDENTIFICATION_PEERS)
+    identification.read_silverbox(path)  # A wrong file is refused once, and not by every process.
+    claim_folder(cfg, [*REPORT, "speed.png"])
+
+    runs = [
+        Run(library, budget, settings["states"], settings["seed"])
+        for budget in budgets
+        for library in dict.fromkeys(["torchipf", *peers])
+    ]
+    scores = {
+        each: identification.measure_apart(each, path, time_limit)
+        for each in tqdm(runs, unit="run", leave=False)
+    }
+    _report_identification(scores, peers)
+
+
+def _budgets(value: Any, time_limit: float) -> list[float]:
+    budgets = _listed(value)
+    if not budgets or not all(type(b) in (int, float) and 0 < b < math.inf for b in budgets):
+        raise ValueError(f"budgets is {value!r}, but must be positive seconds, as in [15,45]")
+    if max(budgets) >= time_limit:
+        raise ValueError(
+            f"a budget of {max(budgets):g} s cannot end within time_limit={time_limit:g}: "
+            "raise that, or set it to null"
+        )
+    return sorted(set(budgets))
+
+
+def _report_identification(scores: dict[Run, Score], peers: list[str]) -> None:
+    rows: list[list[Any]] = [["library", "budget s", "CPU s", "multisine mV", "arrow mV", ""]]
+    rows += [[each.library, each.budget, *astuple(score)] for each, score in scores.items()]
+    hardware = f"{_processor()}, one thread"
+    text = f"{hardware}. RMSE of free runs on the Silverbox's test records.\n\n{table(rows)}"
+    print(text)
+    document = {
+        "version": _IDENTIFICATION_VERSION,
+        "problem": "silverbox",
+        "hardware": hardware,
+        "packages": _versions(peers),
+        "runs": [asdict(each) | asdict(score) for each, score in scores.items()],
+    }
+    write_report(text, document, "speed.png", identification_figure(scores, hardware))
