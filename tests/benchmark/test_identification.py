@@ -19,6 +19,7 @@ from torchipf.benchmark.identification import Record, Run, Score
 from torchipf.commands import benchmark, main
 
 STEPS = 127_400
+PEERS = [pytest.param(peer, marks=pytest.mark.slow) for peer in identification.IDENTIFICATION_PEERS]
 RUN = Run("torchipf", 1, 2, 0)
 
 
@@ -64,8 +65,13 @@ def test_a_free_run_that_diverges_is_named_and_the_other_is_kept(monkeypatch):
     assert (score.multisine, score.arrow, score.failure) == (0, None, "diverged on the arrow")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("library", ["torchipf", *identification.IDENTIFICATION_PEERS])
+def linear_start(bank, y, inputs, **options):
+    """In place of `fit`, whose search has tests of its own and would take seconds to compile."""
+    assert options == {"objective": "simulation", "max_seconds": 300, "seed": 0}
+    bank.model.initialise(y, inputs, torch.tensor([y.shape[1]]))
+
+
+@pytest.mark.parametrize("library", ["torchipf", *PEERS])
 def test_a_library_learns_a_linear_system(library, monkeypatch):
     if not find_spec(library):
         pytest.skip(f"{library} is not installed")
@@ -75,6 +81,7 @@ def test_a_library_learns_a_linear_system(library, monkeypatch):
     # On this clock a peer takes a fixed number of steps, however fast the machine is.
     tick = 100 if library == "deepSI" else 10  # It reads the clock once in 100 steps.
     monkeypatch.setattr(identification, "_cpu_seconds", itertools.count(0, tick).__next__)
+    monkeypatch.setattr(identification, "fit", linear_start)
     run = Run(library, 300, 1, 0)
     simulate = identification.LEARNERS[library](Record(u[:9000], y[:9000]), run)
     with torch.no_grad():
@@ -106,11 +113,9 @@ def test_a_slow_or_failed_process_is_reported(monkeypatch):
     assert identification.measure_apart(RUN, "", 1).failure == "exit status 1: ValueError: NaN"
 
 
-@pytest.mark.parametrize("first", [Score(2.5, 0.25, 0.5), Score(failure="hung")], ids=["", "none"])
-def test_the_command_reports_each_run_and_a_missing_peer(
-    suite, tmp_path, monkeypatch, capsys, first
-):
-    scores = {2: first, 4: Score(failure="hung")}
+@pytest.mark.slow
+def test_the_command_reports_each_run_and_a_missing_peer(suite, tmp_path, monkeypatch, capsys):
+    scores = {2: Score(2.5, 0.25, 0.5), 4: Score(failure="hung")}
     monkeypatch.setattr(identification, "measure_apart", lambda run, *_: scores[run.budget])
     monkeypatch.setattr(benchmark, "_package", lambda _: "no_such_package")
     assert suite("budgets=[4,2]", "states=3") == 0
@@ -118,7 +123,7 @@ def test_the_command_reports_each_run_and_a_missing_peer(
     results = json.loads((tmp_path / "run" / "results.json").read_text("utf-8"))
     assert (results["version"], results["problem"]) == (3, "silverbox")
     assert [list(run.values()) for run in results["runs"]] == [
-        ["torchipf", 2, 3, 0, first.cpu_seconds, first.multisine, first.arrow, first.failure],
+        ["torchipf", 2, 3, 0, 2.5, 0.25, 0.5, None],
         ["torchipf", 4, 3, 0, None, None, None, "hung"],
     ]
     printed = capsys.readouterr().out

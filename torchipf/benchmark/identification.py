@@ -84,7 +84,7 @@ def measure(run: Run, whole: Record) -> Score:
     torch.manual_seed(run.seed)
     start = _cpu_seconds()
     simulate = LEARNERS[run.library](Record(whole.u[_TRAINING], whole.y[_TRAINING]), run)
-    seconds = _cpu_seconds() - start
+    seconds = round(_cpu_seconds() - start, 2)  # The clock ticks no finer.
 
     errors = {}
     for name, steps in _TESTS.items():
