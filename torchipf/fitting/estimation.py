@@ -225,6 +225,7 @@ def _by_simulation(
     if rest:
         with _without(moving):
             noise = Likelihood(filter, record, progress, options.seed)
+            methods.start_noise_from(outcomes[0].free_run_rmse or [], noise)
             outcomes.append(methods.maximise(noise, options._replace(starts=1)))
     return outcomes
 
@@ -255,7 +256,7 @@ def _initialise(filter: Filter, record: Record) -> None:
 def _in_the_best_type(
     filter: Filter, record: Record, stack: ExitStack
 ) -> tuple[Record, torch.dtype | None]:
-    """The record in float64, as the model is while the `stack` lasts; or else in the model's type."""
+    """The record in float64, as the model is while the `stack` lasts, or else in its type."""
     with ExitStack() as precision, suppress(RuntimeError, TypeError):
         precision.enter_context(_in_float64(filter))
         _try_a_step(filter, record := record._replace(y=record.y.double()))

@@ -1,7 +1,7 @@
 """Which search suits a score, run from each start, and what it says of the parameters."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from torchipf.fitting.information import Information, information
 from torchipf.fitting.likelihood import Array, Likelihood, Point, Score
 from torchipf.fitting.parameters import network_weights
 from torchipf.fitting.standard_errors import curvature_at, curvature_from, estimates_with_errors
+from torchipf.model.noise import ConstantNoise, rescale
 
 # Probing takes a few runs for each parameter, and with draws, for each pair of them.
 _FEW, _MOST_BY_PROBES, _MOST_WITH_DRAWS = 100, 1000, 50
@@ -23,6 +24,7 @@ _MOST_BY_GAUSS_NEWTON = 5000
 # In nats. The noise of a network needs no more than a gain of this for each observed value.
 _LEAST_GAIN, _FOR_EACH_VALUE = 1e-3, 1e-3
 _START_TRIES = 10
+_SHRINKING, _SHRINKINGS = 0.01, 6
 _CORRELATED = 0.1
 
 
@@ -87,22 +89,24 @@ def _by_probes(likelihood: Likelihood, options: Options) -> Outcome:
 
 
 def _by_gauss_newton(score: Score, options: Options) -> Outcome:
-    first, progress = score.start(), score.progress
+    progress = score.progress
     weights = score.entries_of(network_weights(score.filter))
     if weights.any():
-        score = score.in_pieces() if isinstance(score, FreeRun) else score
+        if isinstance(score, FreeRun):
+            score.start()  # The pieces start where this run is, so it must be finite.
+            score = score.in_pieces()
         score.held_out = gauss_newton.held_out_steps(score.record.scored)
-        first = score.start()
-    values = gauss_newton.values_in(score, score.fitted)
+    first = score.start()
+    values = score.values_in(score.fitted)
     least_gain = _FOR_EACH_VALUE * values if options.has_network else _LEAST_GAIN
 
-    def new_search(x: Array) -> gauss_newton.Search:
-        return gauss_newton.Search(score, x, weights, options.max_evaluations, options.seed)
+    def new_search(start: Point) -> gauss_newton.Search:
+        return gauss_newton.Search(score, start, weights, options.max_evaluations, options.seed)
 
-    searches = [new_search(first.x)]
+    searches = [new_search(first)]
     try:
         for count, point in enumerate(_starts(score, first, options)):
-            searches += [new_search(point.x)] if count else []
+            searches += [new_search(point)] if count else []
             with progress.within(1 / (options.starts - count)), progress.timed():
                 if weights.any():
                     searches[-1].to_the_best_held_out()
@@ -117,7 +121,11 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
     finally:
         score.move_to(max(searches, key=lambda each: each.height).x)
 
-    known = None if best.curvature is None else _on_parameters(best.curvature, best.ridge * weights)
+    known = (
+        None
+        if best.curvature is None
+        else _on_parameters(best.curvature, np.where(weights, best.ridge, 0.0))
+    )
     estimates = estimates_with_errors(score, curvature_from(score, best.x, known))
     maxima = [] if weights.any() else [each.height for each in searches]
     outcome = Outcome(estimates, best.finished, True, maxima)
@@ -127,6 +135,29 @@ def _by_gauss_newton(score: Score, options: Options) -> Outcome:
     rmse = errors.square().nanmean((0, 1)).sqrt()
     warnings = () if weights.any() else _on_correlation(errors / rmse)
     return outcome._replace(warnings=warnings, free_run_rmse=rmse.tolist())
+
+
+def start_noise_from(rmse: Sequence[float], likelihood: Likelihood) -> None:
+    """After a fit by simulation, the noise that the model started with may be far too large.
+
+    So the free run's errors are tried as the observation noise, with less and less process noise.
+    """
+    model, candidates = likelihood.filter.model, [likelihood.x]
+    if isinstance(noise := model.observation_noise, ConstantNoise) and len(noise.variance) == len(
+        rmse
+    ):
+        rescale(
+            noise, (torch.tensor(rmse) ** 2 / noise.variance.cpu()).nan_to_num(1).clamp_min(1e-30)
+        )
+    for _ in range(_SHRINKINGS):
+        candidates.append(likelihood.x)
+        rescale(model.process_noise, torch.tensor(_SHRINKING))
+    best = candidates[0]
+    try:
+        heights = [np.nan_to_num(likelihood.terms(x).sum(), nan=-np.inf) for x in candidates]
+        best = candidates[int(np.argmax(heights))]
+    finally:
+        likelihood.move_to(best)
 
 
 def _on_parameters(curvature: Information, ridge: Array) -> Array:

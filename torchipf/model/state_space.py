@@ -98,6 +98,8 @@ class StateSpaceModel(nn.Module, compiler.Recorded):
     prior_covariance: Tensor
     view: View
     derived_attribute = "view"
+    # Whether it learns its own coordinates, so that no true state can be compared with its own.
+    has_latent_states = False
 
     def __init__(
         self,
@@ -211,6 +213,13 @@ class StateSpaceModel(nn.Module, compiler.Recorded):
             inputs: each (batch, time, k).
             lengths: (batch,). What lies past a sequence's length is padding.
         """
+
+    def penalty(self, steps: int) -> Tensor:
+        """The nats by which `fit` marks down a network's present weights, given so many time steps.
+
+        A subclass may supply this, as a scalar of at least 0 that has a gradient, or infinity.
+        """
+        return self.prior_mean.new_zeros(())
 
     def train(self, mode: bool = True) -> "StateSpaceModel":
         self.view.checked.clear()  # Dropout and BatchNorm may have just come to life.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchipf.model import DiagonalNoise, FullNoise, Gaussian, StateSpaceModel
+from torchipf.model.noise import ConstantNoise, rescale
 from torchipf.model.tensors import Inputs, check_count
 from torchipf.nn.networks import check_sizes, of_width
 from torchipf.nn.subspace import identify
@@ -15,6 +16,8 @@ from torchipf.nn.wrappers import signature
 
 # A correlated process noise has n(n + 1)/2 numbers to learn.
 _MOST_CORRELATED = 8
+# A lone time constant of a tenth of the record then costs 50 nats.
+_MEMORY_COST = 200
 
 
 class NeuralModel(StateSpaceModel):
@@ -40,6 +43,7 @@ class NeuralModel(StateSpaceModel):
     """
 
     is_initialised: Tensor
+    has_latent_states = True
 
     def __init__(
         self,
@@ -82,11 +86,29 @@ class NeuralModel(StateSpaceModel):
         for part, matrix in ((moving, found.dynamics), (seeing, found.observation)):
             part.linear.weight.copy_(matrix[:, :-1])
             part.linear.bias.copy_(matrix[:, -1])
-        _start_at(self.process_noise, found.process_variance)
-        _start_at(
-            self.observation_noise, found.observation_variance * seeing.output_scale.cpu() ** 2
+        variances = (
+            found.process_variance,
+            found.observation_variance * seeing.output_scale.cpu() ** 2,
         )
+        for noise, variance in zip(
+            (self.process_noise, self.observation_noise), variances, strict=True
+        ):
+            # A noise that the user has put in place of the model's own keeps its values.
+            if isinstance(noise, ConstantNoise) and (noise.variance == 1).all():
+                rescale(noise, variance)
         self.is_initialised.fill_(True)
+
+    def penalty(self, steps: int) -> Tensor:
+        """Keeps A stable, and its time constants well within the length of the record.
+
+        A slower mode would serve as a clock, by which a network learns the noise by heart.
+        """
+        poles = torch.linalg.eigvals(self.dynamics.linear.weight[:, : self.state_size].cpu())
+        if poles.abs().max() >= 1:
+            return torch.tensor(math.inf)
+        # This is Σₖ (tr Aᵏ)² from k = 1, which is smooth in A even where poles meet.
+        memory = (1 / (1 - poles.outer(poles))).real.sum() - len(poles) ** 2
+        return (_MEMORY_COST * memory / steps).square() / 2
 
 
 class LinearPlusNetwork(nn.Module):
@@ -121,8 +143,9 @@ class LinearPlusNetwork(nn.Module):
         if self.input_sizes:
             u = (self.joined_inputs(x, inputs) - self.input_mean) / self.input_scale
             x = torch.cat([x, u], -1)
-        value = self.linear(x) if self.network is None else self.linear(x) + self.network(x)
-        return self.output_mean + self.output_scale * value
+        z = x.to(self.linear.weight.dtype)  # So that a float32 model takes NumPy's float64 data.
+        value = self.linear(z) if self.network is None else self.linear(z) + self.network(z)
+        return self.output_mean + self.output_scale * value.to(x.dtype)
 
 
 def _tanh_network(widths: Sequence[int], size: int) -> nn.Sequential:
@@ -145,12 +168,3 @@ def _standardise(values: Tensor, active: Tensor, mean: Tensor, scale: Tensor) ->
     varies = spread > 1e-12 * centre.abs()
     scale.copy_(torch.where(varies, spread, torch.where(centre.abs() > 0, centre.abs(), 1)))
     return ((values - mean.cpu()) / scale.cpu()).where(active.unsqueeze(-1), torch.nan)
-
-
-def _start_at(noise: nn.Module, variance: Tensor) -> None:
-    """A noise that the user has put in place of the model's own keeps its values."""
-    if isinstance(noise, FullNoise | DiagonalNoise):
-        is_full = isinstance(noise, FullNoise)
-        logarithm = noise.get_parameter("log_scale" if is_full else "log_variance")
-        if logarithm.shape == variance.shape and not logarithm.any():
-            logarithm.copy_(variance.log() / (2 if is_full else 1))

@@ -18,11 +18,11 @@ from typing import Any
 from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from torchipf.commands.cli.current_run import given_settings, leaves
 from torchipf.commands.cli.overrides import UnknownFlag
-from torchipf.config import CONF, PACKAGE, resolve
+from torchipf.config import CONF, FROM_DATA, PACKAGE, resolve
 
 FULL_ERROR = "HYDRA_FULL_ERROR"
 
@@ -50,6 +50,8 @@ _BUILDERS_KEYS = ("_target_", "_args_", "_partial_", "bank")
 def explain(error: Exception) -> str:
     """The message without Hydra's internals, and the line of the user's own code that failed."""
     message = str(error).split("Config search path:")[0].split("\n    full_key:")[0].strip()
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} has no default: give {error.full_key}=VALUE"
     message = _as_settings(message)
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         if _is_users(Path(frame.filename)):
@@ -163,7 +165,7 @@ def check_arguments(group: str, settings: Mapping[str, Any], receiver: Callable[
         return
     takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     for key, value in settings.items():
-        if key in parameters and isinstance(value, str):
+        if key in parameters and isinstance(value, str) and value != FROM_DATA:
             _check_text(f"{group}.{key}", value, parameters[key])
         elif key not in parameters and key not in _BUILDERS_KEYS and not takes_all:
             hint = _hint(key, parameters, f"{group}.") or f". It takes {', '.join(parameters)}"
