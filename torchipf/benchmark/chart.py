@@ -44,9 +44,10 @@ def identification_figure(scores: Mapping[Run, Score], hardware: str) -> Figure:
             dots = [(s.cpu_seconds, getattr(s, test)) for s in own if getattr(s, test)]
             dots.sort()
             axes.plot([time for time, _ in dots], [error for _, error in dots], "o-", label=library)
+            offset = (-10, -13) if library == "torchipf" else (0, 6)
             for dot in dots:
                 axes.annotate(
-                    f"{dot[1]:.3g}", dot, (0, 6), textcoords="offset points", ha="center", size=8
+                    f"{dot[1]:.3g}", dot, offset, textcoords="offset points", ha="center", size=8
                 )
         axes.set(title=f"Silverbox, {test}", xlabel="CPU seconds of training")
         axes.margins(0.12)
