@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # One thread for each worker: two pools of threads would fight over the same cores.
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+# Nothing is byte-compiled at installation, so without a cache every process would compile torch.
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q \
+	--numprocesses auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test quick lint benchmark
 

@@ -4,7 +4,7 @@ python examples/black_box.py silverbox silverbox.csv --seed 0
 """
 
 import argparse
-import time
+import os
 
 import torch
 
@@ -32,6 +32,12 @@ BENCHMARKS = {
 }
 CONTEXT = 50
 
+
+def cpu_seconds():
+    """With those of the C++ compiler."""
+    return sum(os.times()[:4])
+
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("benchmark", choices=BENCHMARKS)
 parser.add_argument("path")
@@ -48,10 +54,10 @@ def read(name):
 
 torch.set_num_threads(1)
 torch.manual_seed(arguments.seed)
-training, start = read("training"), time.process_time()
+training, start = read("training"), cpu_seconds()
 bank = ipf.EKFBank(ipf.nn.NeuralModel(states, observations=1, inputs={"u": 1}).double())
 print(ipf.fit(bank, *training, objective="simulation", seed=arguments.seed))
-print(f"\n{time.process_time() - start:.0f} s of CPU time")
+print(f"\n{cpu_seconds() - start:.0f} s of CPU time")
 
 bank.requires_grad_(False)
 for name in list(records)[1:]:

@@ -4,7 +4,7 @@ python examples/learn_lorenz96.py --seed 0
 """
 
 import argparse
-import time
+import os
 
 import torch
 
@@ -12,6 +12,12 @@ import torchipf as ipf
 from torchipf.nn import RK4, ConvolutionField
 
 SIZE, DT, SETTLING = 40, 0.05, 50
+
+
+def cpu_seconds():
+    """With those of the C++ compiler."""
+    return sum(os.times()[:4])
+
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seed", type=int, default=0)
@@ -49,9 +55,9 @@ def rmse(filter):
 
 field = ConvolutionField(2, (32,), input_scale=4, output_scale=20)
 learner = bank(RK4(field, DT), *[ipf.DiagonalNoise(torch.ones(SIZE), tied=True) for _ in range(2)])
-start = time.process_time()
+start = cpu_seconds()
 print(ipf.fit(learner, y, seed=seed))
-print(f"\n{time.process_time() - start:.0f} s of CPU time")
+print(f"\n{cpu_seconds() - start:.0f} s of CPU time")
 
 # The true model gets the process noise that is best on the very runs that score it.
 tuned = min(rmse(bank(truth, [q] * SIZE, [1.0] * SIZE)) for q in (3e-4, 5e-4, 7e-4, 1e-3, 2e-3))

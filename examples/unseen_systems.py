@@ -4,7 +4,7 @@ python examples/unseen_systems.py arm --seed 0
 """
 
 import argparse
-import time
+import os
 
 import torch
 
@@ -65,6 +65,11 @@ def herds():
     return ipf.StateSpaceModel(*parts, prior), {}, "likelihood"
 
 
+def cpu_seconds():
+    """With those of the C++ compiler."""
+    return sum(os.times()[:4])
+
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("system", choices=["arm", "well", "herds"])
 parser.add_argument("--seed", type=int, default=0)
@@ -102,6 +107,6 @@ def report(name, model, seconds=0):
 report("true", truth)
 sizes = truth.state_size, y.shape[-1], {name: u.shape[-1] for name, u in inputs.items()}
 for name, model in (("neural", NeuralModel(*sizes)), ("linear", NeuralModel(*sizes, hidden=[]))):
-    start = time.process_time()
+    start = cpu_seconds()
     ipf.fit(ipf.EKFBank(model), *training, objective=objective, seed=arguments.seed)
-    report(name, model, time.process_time() - start)
+    report(name, model, cpu_seconds() - start)

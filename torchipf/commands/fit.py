@@ -35,7 +35,8 @@ _FIRST = 0.75
 
 def run(cfg: DictConfig) -> float:
     """Fit, and return the negative log-likelihood, which a sweeper may minimise."""
-    config = plain(cfg) | {"objective": _objective()}
+    config = plain(cfg)
+    config["objective"] = _objective()
     check_choice("refit", config["refit"], (True, False))
     model = _model(config)
     filter, start = build_filter(config["filter"], model), learned_values(model)
