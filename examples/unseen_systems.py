@@ -1,4 +1,4 @@
-"""`NeuralModel` on three simulated systems, beside a linear model and the true one.
+"""`NeuralModel` on simulated systems, beside a linear model and the true one.
 
 python examples/unseen_systems.py arm --seed 0
 """
@@ -40,6 +40,25 @@ def arm():
     return model, inputs, "simulation"
 
 
+def reactor():
+    """An exothermic reaction: feed and coolant in, concentration and temperature out."""
+
+    def field(x, u):
+        concentration, warmth = x.split(1, -1)
+        flow, coolant = u[:, :1] / 100, (u[:, 1:] - 350) / 20
+        rate = 0.5 * concentration * (1.2 * warmth).exp()
+        first = flow * (1 - concentration) - rate
+        return torch.cat([first, 2.5 * rate - flow * warmth + 1.5 * (coolant - warmth)], -1)
+
+    def sensors(x):
+        return torch.cat([1e-3 * x[:, :1], 350 + 20 * x[:, 1:]], -1)
+
+    prior = ipf.Gaussian([0.5, 0.5], [0.01, 0.04])
+    model = ipf.StateSpaceModel(RK4(field, 0.1, 2), sensors, [1e-8] * 2, [1e-11, 0.01], prior)
+    inputs = {"u": torch.tensor([100, 350]) + held(3, 3000, 2, 20) * torch.tensor([50, 20])}
+    return model, inputs, "simulation"
+
+
 def well():
     """A driven particle in a double well, which strong noise throws from side to side."""
 
@@ -71,7 +90,7 @@ def cpu_seconds():
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("system", choices=["arm", "well", "herds"])
+parser.add_argument("system", choices=["arm", "reactor", "well", "herds"])
 parser.add_argument("--seed", type=int, default=0)
 arguments = parser.parse_args()
 torch.set_num_threads(1)

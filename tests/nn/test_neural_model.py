@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 import torch
-from scipy.signal import dlsim
+from scipy.signal import dlsim, lfilter
 from torch.testing import assert_close
 
 import torchipf as ipf
@@ -53,6 +53,13 @@ def test_the_start_takes_gaps_and_padding():
     y[1, 50:], inputs["u"][1, 50:] = 1e9, torch.nan
     model = started(y, inputs, lengths=[400, 50, 400])
     assert poles(model) == pytest.approx([0.6, 0.8 - 0.4j, 0.8 + 0.4j], abs=0.06)
+
+
+def test_an_output_that_is_a_square_draws_no_states_from_the_modes():
+    y, inputs = linear(steps=1000)
+    slow = lfilter([1], [1, -0.95], y[..., :1].square(), axis=1)
+    model = started(torch.cat([y, torch.tensor(slow)], -1), inputs)
+    assert poles(model) == pytest.approx([0.6, 0.8 - 0.4j, 0.8 + 0.4j], abs=0.05)
 
 
 def test_units_change_nothing():

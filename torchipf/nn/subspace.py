@@ -22,7 +22,7 @@ _RIDGES = 1e-10, 1e-6, 1e-4, 1e-2
 _FORECASTS, _AHEAD = 1000, 4
 # Of those within 5% of the best one's RMSE, the one with the largest ridge is kept.
 _AS_GOOD = 0.1
-_LARGEST_POLE = 0.999
+_LARGEST_POLE, _LEAST_RELEVANCE = 0.999, 0.003
 # A state that the data leave no use for decays by this factor, and no noise starts below this.
 _IDLE_POLE, _LEAST_VARIANCE = 0.5, 1e-8
 
@@ -46,13 +46,14 @@ def identify(y: Tensor, u: Tensor, lengths: Tensor, states: int) -> LinearModel:
     future = max(min(_AHEAD * present, int(lengths.median()) // 4), present + 1)
     windows = _windows(y, u, lengths, present + future)
     some = [x[:: math.ceil(len(x) / _FORECASTS)] for x in windows]
-    candidates = []
+    relevance, candidates = _relevance(windows[0][:, present], windows[1][:, : present + 1]), []
     for horizon in horizons:
         y, u, observed = (x[:, present - horizon : present + horizon + 1] for x in windows)
-        for ridge, to_state in zip(_RIDGES, _state_maps(y, u, states), strict=True):
+        for ridge, to_state in zip(_RIDGES, _state_maps(y, u, states, relevance), strict=True):
             model = _by_least_squares(y, u, observed, to_state)
             start = _past(some[0], some[1], present, horizon) @ to_state
-            error = _forecast_error(model, start, *[x[:, present:] for x in some])
+            errors = _forecast_errors(model, start, *[x[:, present:] for x in some])
+            error = float((errors @ relevance / relevance.sum()).nan_to_num(math.inf))
             candidates.append((-ridge, error, model))
     # With too little ridge, states go to ringing modes that the inputs never excite.
     limit = min(error for _, error, _ in candidates) + _AS_GOOD
@@ -82,14 +83,29 @@ def _by_least_squares(y: Tensor, u: Tensor, observed: Tensor, to_state: Tensor) 
     return LinearModel(dynamics, torch.stack(rows), *noises)
 
 
-def _forecast_error(model: LinearModel, x: Tensor, y: Tensor, u: Tensor, observed: Tensor) -> float:
-    """The mean logarithm of the mean squared errors, over the components and the steps ahead."""
+def _relevance(y: Tensor, u: Tensor) -> Tensor:
+    """How much each output (windows, m) counts, by what the inputs (windows, time, k) explain.
+
+    One that answers them only nonlinearly, as a square does, would draw states to its own past that
+    the system's modes need.
+    """
+    regressors = torch.cat([u.flatten(1), u.new_ones(len(u), 1)], 1)
+    residuals = y - regressors @ _regression(regressors, y, _RIDGES[1]).T
+    left = residuals.square().sum(0) / max(len(y) - regressors.shape[1], 1)
+    explained = (1 - left / y.var(0, correction=0)).nan_to_num(0).clamp_min(0) + _LEAST_RELEVANCE
+    return explained / explained.max()
+
+
+def _forecast_errors(
+    model: LinearModel, x: Tensor, y: Tensor, u: Tensor, observed: Tensor
+) -> Tensor:
+    """For each output, the mean over the steps ahead of the logarithm of the mean squared error."""
     predictions = []
     for now in torch.cat([u, torch.ones_like(y[..., :1])], -1).unbind(1):
         x = torch.cat([x, now], 1) @ model.dynamics.T
         predictions.append(torch.cat([x, now], 1) @ model.observation.T)
     errors = ((torch.stack(predictions, 1) - y).square() * observed).mean(0)
-    return float((errors + _LEAST_VARIANCE).log().mean().nan_to_num(math.inf))
+    return (errors + _LEAST_VARIANCE).log().mean(0)
 
 
 def _horizons(lengths: Tensor, outputs: int, inputs: int, states: int) -> list[int]:
@@ -132,13 +148,13 @@ def _past(y: Tensor, u: Tensor, present: int, horizon: int) -> Tensor:
     return torch.cat([x[:, present - horizon : present].flatten(1) for x in (y, u)], 1)
 
 
-def _state_maps(y: Tensor, u: Tensor, states: int) -> Iterator[Tensor]:
+def _state_maps(y: Tensor, u: Tensor, states: int, relevance: Tensor) -> Iterator[Tensor]:
     """For each ridge, the matrix from a window's past to its state."""
     horizon = y.shape[1] // 2
     past = _past(y, u, horizon, horizon)
     regressors = torch.cat([past, u[:, horizon:-1].flatten(1), u.new_ones(len(u), 1)], 1)
     gram, size = regressors.T @ regressors / len(u), past.shape[1]
-    products = regressors.T @ y[:, horizon:-1].flatten(1) / len(u)
+    products = regressors.T @ (y[:, horizon:-1] * relevance.sqrt()).flatten(1) / len(u)
     for ridge in _RIDGES:
         weights = torch.linalg.solve(gram + ridge * torch.eye(len(gram)).to(gram), products)[:size]
         variances, directions = torch.linalg.eigh(weights.T @ gram[:size, :size] @ weights)
