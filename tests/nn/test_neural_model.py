@@ -57,7 +57,7 @@ def test_the_start_takes_gaps_and_padding():
 
 def test_an_output_that_is_a_square_draws_no_states_from_the_modes():
     y, inputs = linear(steps=1000)
-    slow = lfilter([1], [1, -0.95], y[..., :1].square(), axis=1)
+    slow = lfilter([1], [1, -0.85], y[..., :1].square(), axis=1)
     model = started(torch.cat([y, torch.tensor(slow)], -1), inputs)
     assert poles(model) == pytest.approx([0.6, 0.8 - 0.4j, 0.8 + 0.4j], abs=0.05)
 

@@ -21,23 +21,19 @@ class Progress:
 
     def __init__(self, max_seconds: float | None) -> None:
         self.runs, self.is_cut_short = 0, False
-        self._deadline = monotonic() + (max_seconds or math.inf)
-        self._is_timed = False
-        interval = _ON_A_TERMINAL if sys.stderr and sys.stderr.isatty() else _IN_A_FILE
-        self._bar = tqdm(
-            bar_format="fitting: {n:,} runs in {elapsed}{postfix}",
-            delay=max(_SILENT, interval),
-            mininterval=interval,
-            maxinterval=math.inf,
-            miniters=1,
-            leave=False,
-        )
+        self._start, self._is_timed, self._text = monotonic(), False, ""
+        self._deadline = self._start + (max_seconds or math.inf)
+        self._interval = _ON_A_TERMINAL if sys.stderr and sys.stderr.isatty() else _IN_A_FILE
+        self._due = self._start + max(_SILENT, self._interval)
+        # It is made only once it is due, since any message would draw a bar that is merely delayed.
+        self._bar: tqdm | None = None
 
     def __enter__(self) -> "Progress":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._bar.close()
+        if self._bar is not None:
+            self._bar.close()
 
     @contextmanager
     def within(self, fraction: float) -> Iterator[None]:
@@ -61,13 +57,17 @@ class Progress:
             self._is_timed = False
 
     def check(self) -> None:
-        if self._is_timed and monotonic() > self._deadline:
+        if (now := monotonic()) > self._deadline and self._is_timed:
             raise OutOfTime
+        if now >= self._due:
+            if self._bar is None:
+                self._bar = tqdm(bar_format="{desc}", leave=False)
+            self._due, elapsed = now + self._interval, tqdm.format_interval(now - self._start)
+            self._bar.set_description_str(f"fitting: {self.runs:,} runs in {elapsed}{self._text}")
 
     def count_a_run(self) -> None:
         self.check()
         self.runs += 1
-        self._bar.update()
 
     def show(self, text: str) -> None:
-        self._bar.set_postfix_str(text, refresh=False)
+        self._text = f", {text}"
