@@ -63,7 +63,9 @@ def run(cfg: DictConfig) -> float:
         checks.warnings(config, fitted.converged or not fitted.weights) if checks else []
     )
     text = f"{replace(fitted, warnings=[])}\n{scope}"
-    _report(text, asdict(fitted) | {"start": start, "warnings": warnings}, checks)
+    optional = "weights", "free_run_rmse"
+    fields = {key: value for key, value in asdict(fitted).items() if value or key not in optional}
+    _report(text, fields | {"start": start, "warnings": warnings}, checks)
     print(f"Checkpoint: {run_folder() / _CHECKPOINT}")
     print_warnings(warnings)
     return -fitted.log_likelihood
