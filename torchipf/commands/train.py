@@ -30,9 +30,8 @@ from torchipf.commands.cli.current_run import (
 )
 from torchipf.commands.cli.error_messages import check_arguments
 from torchipf.commands.cli.reports import REPORT, print_warnings, table, write_figure, write_report
-from torchipf.config import checkpoints
+from torchipf.config import FROM_DATA, checkpoints
 from torchipf.config.building import (
-    FROM_DATA,
     build,
     build_filter,
     build_system,

@@ -20,6 +20,8 @@ from torchipf.runtime.observer import Watcher, swapped
 
 _SEQUENCES, _STEPS = 2, 3
 _NUDGES = 3
+# The factors on another sequence. It is scaled, since the call's own two may be equal.
+_NEIGHBOUR, _WILD = 0.9, -1e4
 
 require("_parameters", "_buffers", within=nn.Module())
 
@@ -82,21 +84,21 @@ def mixes_sequences(scan: Scan, shapes: Sequence[Sequence[int]]) -> bool:
     def last(tree: Any) -> Any:
         return trees.transform(lambda x: x[-1:], tree)
 
-    def beside(scales: tuple[float, float], case: Scan, drawn: Sequence[Tensor]) -> Any:
+    def beside(data_scale: float, case: Scan, drawn: Sequence[Tensor]) -> Any:
         def joined(scale: float, x: Tensor, first: Tensor) -> Tensor:
             return torch.cat([scale * first[:1] if x.is_floating_point() else x, x])
 
-        state = trees.transform(partial(joined, scales[0]), case.state, pair.state)
-        series = trees.transform(partial(joined, scales[1]), case.series, pair.series)
-        drawn = [joined(0.9, x, x) for x in drawn]
+        state = trees.transform(partial(joined, _NEIGHBOUR), case.state, pair.state)
+        series = trees.transform(partial(joined, data_scale), case.series, pair.series)
+        drawn = [joined(_NEIGHBOUR, x, x) for x in drawn]
         return last(_eager(replace(case, state=state, series=series), drawn))
 
     alone = replace(pair, state=last(pair.state), series=last(pair.series))
-    if not same_results(alone, shapes, partial(beside, (0.9, 0.9)), []):
+    if not same_results(alone, shapes, partial(beside, _NEIGHBOUR), []):
         return True
     # A step may mix them only past a threshold, so the other sequence also gets wild data.
     with suppress(RuntimeError, ValueError):  # The step may refuse those.
-        return not same_results(alone, shapes, partial(beside, (0.9, -1e4)), [])
+        return not same_results(alone, shapes, partial(beside, _WILD), [])
     return False
 
 

@@ -15,6 +15,7 @@ from torchipf.checks.arguments import Series
 from torchipf.checks.probe import check_shapes, first_states
 from torchipf.compiler import Route, Scan, policy
 from torchipf.compiler.scan import Generators
+from torchipf.compiler.trace.capture import HOOKS
 from torchipf.model.gaussian import Gaussian
 from torchipf.model.state_space import StateSpaceModel
 from torchipf.model.tensors import Inputs, check_count, select
@@ -60,8 +61,7 @@ class Filter(nn.Module, ABC, Generic[State]):
     spent = 0.0  # The seconds that eager torch would have needed for the calls so far.
     # What no step reads, so that a change of it needs no other compiled loop.
     outside_step = (
-        *("fuse", "spent", "checkpoint_steps"),
-        *("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"),
+        *("fuse", "spent", "checkpoint_steps", *HOOKS),
         *("forward", "step", "smooth", "forecast", "start", "accept", "check_model"),
     )
 

@@ -54,9 +54,8 @@ def free_run(
 
     clock = x.new_zeros(()).expand(series.y.shape[:2])  # Without inputs, only this has the length.
     route = policy.for_a_simulation(model, x, at_time(series.inputs, 0), _RUNS, fuse)
-    return route.run(Scan(("the free run",), step, x, (clock, series.inputs, series.active)), None)[
-        1
-    ]
+    scan = Scan(("the free run",), step, x, (clock, series.inputs, series.active))
+    return route.run(scan, None)[1]
 
 
 @torch.enable_grad()
@@ -88,7 +87,6 @@ class FreeRun(Score):
     def __init__(self, filter: Filter, record: Record, progress: Progress) -> None:
         super().__init__(filter, record, progress)
         self.model = filter.model
-        self.series = checked_series([self.model], *record[:3])
         self.prior = prior_of(self.model, record).detach()
         self.model.view.analyse(first_states(self.prior.mean), self.series[0].inputs)
         self.observed = self.model.view.observation.space.observed(self.series.y)

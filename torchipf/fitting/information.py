@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchipf.checks.arguments import Series, checked_series
+from torchipf.checks.arguments import Series
 from torchipf.fitting.free_run import FreeRun, prior_of
 from torchipf.fitting.likelihood import Array, Likelihood, Point, Score, allowed_to_fail
 from torchipf.fitting.sensitivities import Path, reached_by_noise
@@ -61,11 +61,9 @@ class Segments(NamedTuple):
     weight: Tensor
 
     @staticmethod
-    def of(
-        score: Score, series: Series, random: np.random.Generator | None, every_start: bool
-    ) -> "Segments":
+    def of(score: Score, random: np.random.Generator | None, every_start: bool) -> "Segments":
         """Without `random`, the whole record. `every_start` has each sequence's first segment."""
-        fitted, steps = score.fitted, sample_size(score)
+        series, fitted, steps = score.series, score.fitted, sample_size(score)
         batch, time = fitted.shape
         length = time
         if random is not None and steps < fitted.sum():
@@ -98,10 +96,9 @@ class Segments(NamedTuple):
 def information(score: Score, point: Point, random: np.random.Generator | None) -> Information:
     """At a point, from a sample of the record, or without `random` from all of it."""
     if isinstance(score, FreeRun):
-        return _of_a_free_run(score, point.x, Segments.of(score, score.series, random, True))
+        return _of_a_free_run(score, point.x, Segments.of(score, random, every_start=True))
     assert isinstance(score, Likelihood)
-    series = checked_series([score.filter.model], *score.record[:3])
-    return _of_a_filter(score, point, Segments.of(score, series, random, False))
+    return _of_a_filter(score, point, Segments.of(score, random, every_start=False))
 
 
 def _of_a_free_run(score: FreeRun, x: Array, sample: Segments) -> Information:

@@ -5,6 +5,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from torchipf.checks.arguments import Series, checked_series
 from torchipf.checks.failures import UNKNOWN_CAUSE, collecting_divergences, describe
 from torchipf.filters import Filter, FilterResult
 from torchipf.fitting.progress import Progress
@@ -66,6 +68,11 @@ class Score(ABC):
     @abstractmethod
     def _scores(self, x: Array) -> tuple[Tensor, Tensor, list[Tensor]]:
         """Of the fitted and of the held-out time steps, and any unknowns beside the parameters."""
+
+    @cached_property
+    def series(self) -> Series:
+        """The record as the filter's loop sees it."""
+        return checked_series([self.filter.model], *self.record[:3])
 
     @property
     def evaluations(self) -> int:

@@ -44,11 +44,11 @@ class Path:
     def __init__(
         self, model: StateSpaceModel, before: Tensor, series: Series, given: Sequence[Tensor]
     ) -> None:
-        view, self.inputs = model.view, series.inputs
+        view, inputs = model.view, series.inputs
         self.observed = view.observation.space.observed(series.y)
-        self.f = _Linearised(model, view.dynamics, before, series.inputs, before.shape[-1], given)
+        self.f = _Linearised(model, view.dynamics, before, inputs, before.shape[-1], given)
         after = self.f.value
-        self.h = _Linearised(model, view.observation, after, self.inputs, series.y.shape[-1], given)
+        self.h = _Linearised(model, view.observation, after, inputs, series.y.shape[-1], given)
         self.A, self.H = self.f.jacobian, self.h.jacobian
         used = set(map(id, (*self.f.learned.values(), *self.h.learned.values())))
         self.parameters = [p for p in given if id(p) in used]

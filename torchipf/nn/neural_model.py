@@ -32,7 +32,7 @@ class NeuralModel(StateSpaceModel):
     have no units and no meaning of their own.
 
     Args:
-        states: n. A few more than the system's order do no harm, and can describe coloured noise.
+        states: n, the system's order. A few more help on a long record, and harm on a short one.
         observations: m, the components of y.
         inputs: the name and width of each input, such as `{"u": 1}`.
         hidden: the widths of each network's hidden layers. With none, the model is linear.

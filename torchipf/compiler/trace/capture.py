@@ -42,7 +42,7 @@ _ANY_NAME = frozenset({"getattr", "vars", "__dict__", "attrgetter", "children", 
 _CACHE = type(functools.cache(int))
 _UNSET = object()
 _STORES = ("_parameters", "_buffers", "_modules")
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _OF_EVERY_MODULE = frozenset(vars(nn.Module())) - {"training"}
 _NEVER_IN_A_STEP = frozenset(
     ["__init__", "__getstate__", "__setstate__", "__repr__", "_abc_impl", "extra_repr"]
@@ -243,7 +243,7 @@ class Reach:
         attributes = self._of_class(type(module)) | {
             name: value for name, value in own.items() if name not in _OF_EVERY_MODULE
         }
-        attributes |= {name: own[name] for name in _HOOKS if own[name]}
+        attributes |= {name: own[name] for name in HOOKS if own[name]}
         for store in _STORES:
             attributes |= own[store]
         self._changeable += [own, *[own[store] for store in _STORES]]
@@ -274,7 +274,7 @@ class Reach:
 
 
 def _always_counts(name: str, value: Any) -> bool:
-    return isinstance(value, Tensor | nn.Module) or name in _HOOKS or name.startswith("__")
+    return isinstance(value, Tensor | nn.Module) or name in HOOKS or name.startswith("__")
 
 
 def _restore(owner: Any, fields: Mapping[str, Any]) -> None:
